@@ -1,0 +1,3 @@
+from gearfs.cli import run
+
+run()

@@ -1,0 +1,81 @@
+"""The commands and their output."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+
+import gearfs
+from gearfs.errors import GearfsError
+
+__all__ = ["main"]
+
+# Each command is `gearfs.cli.MODULE.NAME`, imported on use so that `status` starts quickly.
+_MODULES = {
+    "create": "creating",
+    "layouts": "drawing",
+    "mount": "mounting",
+    "unmount": "mounting",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        module = importlib.import_module(f"gearfs.cli.{_MODULES[cmd_name]}")
+        command: click.Command = getattr(module, f"{cmd_name}_command")
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(gearfs.__version__, message="gearfs %(version)s")
+def _gearfs() -> None:
+    """Pool hard disks, and keep spinning only as many as the load needs.
+
+    \b
+    Examples:
+      gearfs demo
+      gearfs create /var/lib/tank /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 /mnt/d5
+      gearfs mount /var/lib/tank /srv/tank
+      gearfs status /srv/tank
+    """
+
+
+def _complain(message: str) -> None:
+    click.echo(f"gearfs: {message}".encode(errors="backslashreplace").decode(), err=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command, and returns its exit status: 0, 1 for failure, or 2 for bad input."""
+    try:
+        status = _gearfs.main(argv, "gearfs", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return 2
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "gearfs"
+        _complain(f"{error.format_message()}\nSee '{command} --help'.")
+        return 2
+    except GearfsError as error:
+        _complain(str(error))
+        return error.exit_status
+    except click.Abort:
+        _complain("interrupted")
+        return 1
+    except OSError as error:
+        where = (
+            f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
+        )
+        _complain(f"{where}{error.strerror or error}")
+        return 1
+    return status if isinstance(status, int) else 0
+
+
+def run() -> None:
+    sys.exit(main())

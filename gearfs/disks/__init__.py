@@ -1,0 +1,1 @@
+"""Member directories: labels, the I/O gate, power drivers and drive profiles."""

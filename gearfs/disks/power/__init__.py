@@ -1,0 +1,1 @@
+"""Power drivers: the ways to stop and start a drive."""

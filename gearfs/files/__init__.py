@@ -1,0 +1,1 @@
+"""Inodes, directories, extents and the write buffer: POSIX, without FUSE."""

@@ -1,0 +1,1 @@
+"""Capture, replay, simulate, report and advise."""

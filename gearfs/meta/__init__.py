@@ -1,0 +1,1 @@
+"""The metadata: LMDB, batches, and the journal and checkpoints on the members."""

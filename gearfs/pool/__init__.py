@@ -1,0 +1,1 @@
+"""Create, open, recover and check a pool: wires the lower layers together."""

@@ -1,0 +1,1 @@
+"""Stripes and shards: placement, writing, reading, mending and space."""
