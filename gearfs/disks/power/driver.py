@@ -24,6 +24,9 @@ class PowerSettings:
     check_command: str = setting(
         "", TEXT, "For power=command: a program that exits 0 if the disk spins, and 2 if not"
     )
+    command_timeout: float = setting(
+        120.0, SECONDS.within(0.1, 3600), "For power=command: how long a program may run"
+    )
     sim_speed: float = setting(
         1.0, NUMBER.within(0.01, 1e6), "For power=sim: how many times faster modelled time runs"
     )
