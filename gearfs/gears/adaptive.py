@@ -111,7 +111,7 @@ class AdaptivePolicy:
         sync_wait = min(_SYNC_SHARE * tick.sync_seconds_of(gear + 1), _MAX_SYNC_WAIT_SECONDS)
         if self._strain_seconds >= _STRAIN_SECONDS + sync_wait:
             # A saturated gear hides the demand, so count a disk for each request that waits.
-            sudden = demand.fast > 1.5 * demand.slow
+            sudden = demand.fast > 1.25 * demand.medium
             wanted = self._fitting(demand.fast + (demand.waiting if sudden else 0.0))
             busy = f"gear {gear} is {demand.latest / width:.0%} busy"
             return Decision(max(wanted, gear + 1), f"{busy}, with {demand.waiting:.1f} waiting")
