@@ -40,7 +40,9 @@ def _parse_level(value: object) -> str:
 
 
 def _parse_chunk(value: object) -> int:
-    size: int = CHUNK.parse(f"{value}K" if re.fullmatch(r"[\d.]+", str(value)) else value)
+    # The form's own unit is 1,024 bytes, and its users write that as kB too.
+    kilobytes = re.fullmatch(r"([\d.]+)\s*(kb)?", str(value), re.IGNORECASE)
+    size: int = CHUNK.parse(f"{kilobytes[1]}K" if kilobytes else value)
     return size
 
 
