@@ -54,6 +54,9 @@ def _parse_directory(value: object) -> Path:
     path = Path(TEXT.parse(value))
     if path.parts[:2] == ("/", "dev") and path.parts[2:3] != ("shm",):
         raise InputError(f"{shorten(value)} is a device; mount it, and give its directory instead")
+    # Such bytes are either the directory's true name, or a code page that we cannot guess.
+    if re.search(r"[\udc80-\udcff]", str(path)) and not path.exists():
+        raise InputError(f"{shorten(value)} is not UTF-8 and names no directory; save as UTF-8")
     return path
 
 

@@ -88,6 +88,12 @@ def test_a_directory_may_hold_spaces_and_be_relative_to_the_file(read, tmp_path)
     assert read(changed("/mnt/b", "Disk#1 é")).disks[0] == tmp_path / "Disk#1 é"
 
 
+def test_a_code_page_is_refused_only_where_it_would_change_a_path(read):
+    assert read("# Café\n" + PARAID, "cp1252") == EXPECTED
+    with pytest.raises(InputError, match="is not UTF-8"):
+        read(changed("/mnt/b", "/mnt/café"), "cp1252")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
