@@ -1,0 +1,214 @@
+"""A pool's disks together: which serve, and how they are woken and put in standby."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import trio
+
+from gearfs.disks.clock import Bell, Clock
+from gearfs.disks.gate import DiskError, Gate, Lane, State
+from gearfs.disks.power.driver import PowerError, PowerSettings
+
+log = logging.getLogger(__name__)
+
+_POWER_TIMEOUT_SECONDS = 180.0
+_MAX_CACHED_MASKS = 4096
+
+
+class Cause(NamedTuple):
+    """Why I/O happens. It is recorded if a disk must wake for it."""
+
+    reason: str
+    user: bool = False
+    inode: int = 0
+    pid: int = 0
+
+
+class Masks(NamedTuple):
+    """A stripe's slots, by the state of their disks."""
+
+    serving: int
+    """In the gear, awake, and answering promptly."""
+    ready: int
+    asleep: int
+
+
+class Array:
+    def __init__(self, clock: Clock, nursery: trio.Nursery) -> None:
+        self.clock = clock
+        self.settings = PowerSettings()
+        self.gates: dict[int, Gate] = {}
+        self.serving: frozenset[int] = frozenset()
+        """The disks of the gear. Others that happen to be awake are read only at need."""
+        self.joining: frozenset[int] = frozenset()
+        """The disks of a gear that is being shifted into. They take writes, but no reads yet."""
+        self.warnings: dict[int, str] = {}
+        """Why a disk could not be stopped or started."""
+        self.changed = Bell()
+        self.on_wake: Callable[[int, Cause], None] = lambda number, cause: None
+        self._nursery = nursery
+        self._masks: dict[tuple[int, ...], Masks] = {}
+        self._holds: Counter[int] = Counter()
+        self._motors: defaultdict[int, trio.Lock] = defaultdict(trio.Lock)
+        self._power_threads = trio.CapacityLimiter(128)
+        self._next_spin_up = 0.0
+        self._io_counts: dict[int, int | None] = {}
+
+    def note_change(self) -> None:
+        self._masks = {}
+        self.changed.ring()
+
+    def serve(self, serving: frozenset[int], joining: frozenset[int] = frozenset()) -> None:
+        if (serving, joining) != (self.serving, self.joining):
+            self.serving, self.joining = serving, joining
+            self.note_change()
+
+    def healthy(self) -> frozenset[int]:
+        return frozenset(number for number, gate in self.gates.items() if gate.in_service)
+
+    def awake(self) -> frozenset[int]:
+        return frozenset(number for number, gate in self.gates.items() if gate.ready)
+
+    def masks(self, disks: tuple[int, ...]) -> Masks:
+        if (masks := self._masks.get(disks)) is not None:
+            return masks
+        serving = ready = asleep = 0
+        for slot, number in enumerate(disks):
+            gate = self.gates.get(number)
+            if gate is not None and gate.ready:
+                ready |= 1 << slot
+                serving |= (number in self.serving and not gate.slow_until) << slot
+            elif gate is not None and gate.in_service:
+                asleep |= 1 << slot
+        if len(self._masks) > _MAX_CACHED_MASKS:
+            self._masks = {}
+        masks = self._masks[disks] = Masks(serving, ready, asleep)
+        return masks
+
+    def wake_cost(self, number: int) -> tuple[bool, float, int]:
+        """Orders sleeping disks: one already spinning up, then by energy, then by wear."""
+        gate = self.gates[number]
+        meter = gate.meter
+        return gate.state is State.STANDBY, meter.profile.wake_joules, meter.account.spin_ups
+
+    @contextmanager
+    def hold(self, numbers: Iterable[int]) -> Iterator[None]:
+        """Keeps disks from being put in standby."""
+        held = Counter(numbers)
+        self._holds += held
+        try:
+            yield
+        finally:
+            self._holds -= held
+
+    def is_held(self, number: int) -> bool:
+        return number in self._holds
+
+    async def _power(self, action: Callable[[], None]) -> None:
+        with trio.move_on_after(_POWER_TIMEOUT_SECONDS):
+            return await trio.to_thread.run_sync(
+                action, limiter=self._power_threads, abandon_on_cancel=True
+            )
+        raise PowerError(f"the drive did not answer for {_POWER_TIMEOUT_SECONDS:g} s")
+
+    def _warn(self, gate: Gate, warning: str) -> None:
+        if self.warnings.get(gate.number) != warning:
+            log.warning("%s: %s", gate.path, warning)
+        self.warnings[gate.number] = warning
+
+    async def _spin_up(self, gate: Gate, cause: Cause) -> None:
+        async with self._motors[gate.number]:
+            if gate.state is not State.STANDBY:
+                return
+            # Drives draw most as they start, so they start one after another.
+            now = self.clock.steady()
+            turn = max(now, self._next_spin_up) if gate.driver.saves else now
+            self._next_spin_up = turn + self.settings.stagger
+            await self.clock.sleep(turn - now)
+            if gate.state is not State.STANDBY:
+                return
+            gate.enter(State.WAKING)
+            gate.meter.account.spin_ups += 1
+            self.on_wake(gate.number, cause)
+            try:
+                await self._power(gate.driver.wake)
+            except PowerError as error:
+                # Most drives start for a read anyway. If this one does not, the read fails it.
+                self._warn(gate, f"it could not be started: {error}")
+            if gate.in_service:
+                gate.used_at = trio.current_time()
+                gate.enter(State.ACTIVE, ready=True)
+
+    def start_waking(self, numbers: Iterable[int], cause: Cause) -> None:
+        for number in sorted(numbers):
+            gate = self.gates[number]
+            if gate.in_service and not gate.ready:
+                self._nursery.start_soon(self._spin_up, gate, cause)
+
+    async def wake(self, numbers: Iterable[int], cause: Cause) -> None:
+        """Returns once each disk is ready, or out of service."""
+        gates = [self.gates[number] for number in numbers if number in self.gates]
+        with self.hold(gate.number for gate in gates):
+            self.start_waking((gate.number for gate in gates), cause)
+            while any(gate.in_service and not gate.ready for gate in gates):
+                await self.changed.next().wait()
+
+    def sharers(self, gate: Gate) -> list[Gate]:
+        """The other members on the same drive."""
+        others = (other for other in self.gates.values() if other is not gate)
+        return [o for o in others if o.in_service and o.driver.drives & gate.driver.drives]
+
+    async def rest(self, number: int) -> None:
+        """Flushes a disk and puts it in standby, unless it is needed again in the meantime."""
+        gate = self.gates[number]
+        async with self._motors[number]:
+            if not gate.ready or self.is_held(number):
+                return
+            if gate.driver.refusal:
+                self._warn(gate, f"it is never stopped: {gate.driver.refusal}")
+                return
+            with suppress(DiskError):
+                await self._stop(gate)
+            if gate.state is State.ACTIVE:
+                gate.enter(State.ACTIVE, ready=True)
+
+    async def _stop(self, gate: Gate) -> None:
+        await gate.shut()
+        await gate.call_shut(Lane.WRITE, lambda media: media.flush(), patience=10)
+        gate.space = await gate.call_shut(Lane.READ, lambda media: media.space())
+        if self.is_held(gate.number):
+            return
+        try:
+            # The last member of a drive to go stops it.
+            if all(other.state is State.STANDBY for other in self.sharers(gate)):
+                await self._power(gate.driver.standby)
+        except PowerError as error:
+            self._warn(gate, f"it could not be stopped: {error}")
+            return
+        if gate.in_service:
+            self.warnings.pop(gate.number, None)
+            self._io_counts[gate.number] = gate.driver.io_count()
+            gate.enter(State.STANDBY)
+            gate.meter.account.joules += gate.meter.profile.standby_joules * gate.driver.saves
+
+    async def notice_outside_wakes(self, ask_drives: bool) -> None:
+        """Finds sleeping disks that something else woke. They are then put back like any other."""
+        for number, gate in list(self.gates.items()):
+            if gate.state is not State.STANDBY or self._motors[number].locked():
+                continue
+            count = gate.driver.io_count()
+            woken = count != self._io_counts.get(number, count)
+            self._io_counts[number] = count
+            if any(other.state is not State.STANDBY for other in self.sharers(gate)):
+                continue
+            if ask_drives and not woken:
+                with suppress(PowerError), trio.move_on_after(_POWER_TIMEOUT_SECONDS):
+                    spins = trio.to_thread.run_sync(gate.driver.spinning, abandon_on_cancel=True)
+                    woken = bool(await spins)
+            if woken and gate.state is State.STANDBY:
+                gate.meter.account.outside_wakes += 1
+                # A stopped SCSI disk counts the I/O that it fails, so start it properly.
+                self.start_waking([number], Cause("another program used the drive"))

@@ -1,0 +1,80 @@
+"""The label that says which disk of which pool a directory is."""
+
+import errno
+import struct
+from typing import NamedTuple
+
+import xxhash
+
+from gearfs.disks.media import Media
+from gearfs.errors import DamageError, GearfsError
+
+FORMAT = 1
+COPIES = ("label", "label.copy")
+
+_MAGIC = b"GEARFSLB"
+_BODY = struct.Struct("<8sH16sHQ")
+# Later formats may grow the body, but keep its first two fields and the closing checksum.
+_MAX_BYTES = 4096
+
+
+class NewerFormatError(GearfsError):
+    def __init__(self, what: object, version: object) -> None:
+        super().__init__(
+            f"{what} has format version {version}, and this gearfs reads up to {FORMAT}; "
+            "upgrade gearfs. Nothing was changed"
+        )
+
+
+class Label(NamedTuple):
+    pool: bytes
+    number: int
+    """A disk's number is never reused within its pool."""
+    stamp: int
+    """Rises at each open and each close, so that an old copy of the disk can be told."""
+
+    def pack(self) -> bytes:
+        body = _BODY.pack(_MAGIC, FORMAT, *self)
+        return body + xxhash.xxh3_64_digest(body)
+
+
+def parse_label(raw: bytes) -> Label | None:
+    body = raw[:-8]
+    if len(body) < 10 or body[:8] != _MAGIC or xxhash.xxh3_64_digest(body) != raw[-8:]:
+        return None
+    if (version := int.from_bytes(body[8:10], "little")) > FORMAT:
+        raise NewerFormatError("a disk's label", version)
+    return Label(*_BODY.unpack(body)[2:]) if len(body) == _BODY.size else None
+
+
+def read_copies(media: Media) -> list[Label]:
+    """The sound copies. Raises if there is none."""
+    copies: list[Label] = []
+    problem: Exception = OSError(errno.ENOENT, "it has no label")
+    for name in COPIES:
+        try:
+            label = parse_label(bytes(media.read(name, 0, min(media.size(name), _MAX_BYTES))))
+        except FileNotFoundError:
+            continue
+        except OSError as error:
+            problem = error
+            continue
+        if label:
+            copies.append(label)
+        else:
+            problem = DamageError("its label is damaged")
+    if not copies:
+        raise problem
+    return copies
+
+
+def read_label(media: Media) -> Label:
+    return max(read_copies(media), key=lambda label: label.stamp)
+
+
+def write_label(media: Media, label: Label) -> None:
+    for name in COPIES:
+        media.write("label.new", 0, [label.pack()])
+        media.sync("label.new")
+        media.rename("label.new", name)
+    media.sync(".")

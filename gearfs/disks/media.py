@@ -1,0 +1,254 @@
+"""The narrow interface to one member directory. Tests swap in a twin that injects faults."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from gearfs.coding.field import Bytes
+
+HOME = "gearfs-disk"
+"""The folder, inside a member directory, that holds all that gearfs stores there."""
+
+_MAX_OPEN_FILES = 64
+_MAX_VECTORS = 1024
+_TMPFS_MAGIC = 0x01021994
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+class Space(NamedTuple):
+    free_bytes: int
+    total_bytes: int
+    filesystem: int
+    """Members with the same number here draw on the same free space."""
+
+
+class Media(Protocol):
+    """Names are relative to the home folder. Failures are OSError.
+
+    Nothing is durable before `sync`: of the file for its content, of the folder for its name.
+    """
+
+    @property
+    def blocks(self) -> bool:
+        """Whether calls can wait on a device, and so need a thread."""
+
+    def open(self, create: bool = False) -> None: ...
+    def lock(self) -> None:
+        """Raises BlockingIOError if another process is using the member."""
+
+    def close(self) -> None: ...
+    def verify(self) -> None:
+        """Fails if the path no longer leads to the folder that was opened."""
+
+    def space(self) -> Space: ...
+    def names(self, folder: str) -> list[str]: ...
+    def size(self, name: str) -> int: ...
+    def read(self, name: str, offset: int, length: int) -> Bytes: ...
+    def read_cached(self, name: str, offset: int, length: int) -> Bytes | None:
+        """Like `read`, but returns None rather than wait. Safe on the event loop."""
+
+    def advise(self, name: str, offset: int, length: int, wanted: bool) -> None:
+        """Starts reading a range ahead, or lets go of its cached pages."""
+
+    def write(self, name: str, offset: int, buffers: Sequence[Bytes]) -> None:
+        """A write at offset 0 makes the file anew."""
+
+    def sync(self, name: str) -> None: ...
+    def make_folder(self, name: str) -> bool:
+        """Returns True the first time for each name: the caller must then sync the parent."""
+
+    def rename(self, old: str, new: str) -> None: ...
+    def remove(self, name: str) -> None:
+        """Removes a file or an empty folder. One that is already gone is no error."""
+
+    def flush(self) -> None:
+        """Writes out all that the member's filesystem holds, so that the drive can stop."""
+
+
+class _Descriptor:
+    """Closes when the last user lets go, so a cache can drop it while a thread still reads."""
+
+    __slots__ = ("fd",)
+
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+
+    def __del__(self, close: object = os.close) -> None:
+        with suppress(OSError):
+            close(self.fd)  # type: ignore[operator]
+
+
+def _is_tmpfs(fd: int) -> bool:
+    status = (ctypes.c_long * 32)()
+    return not _libc.fstatfs(fd, status) and status[0] == _TMPFS_MAGIC
+
+
+class Directory:
+    """Real media. Every call is relative to the opened folder, so a bare mount point is safe."""
+
+    blocks = True
+
+    def __init__(self, path: Path) -> None:
+        self._path = path / HOME
+        self._home: _Descriptor | None = None
+        self._in_memory = False
+        self._guard = threading.Lock()
+        self._reading: dict[str, _Descriptor] = {}
+        self._writing: dict[str, _Descriptor] = {}
+        self._folders: set[str] = set()
+
+    def _folder(self) -> _Descriptor:
+        if self._home is None:
+            raise OSError(errno.ENODEV, "the disk is closed")
+        return self._home
+
+    def _open(self, name: str, flags: int) -> _Descriptor:
+        home = self._folder()
+        flags |= os.O_NOFOLLOW
+        try:
+            return _Descriptor(os.open(name, flags | os.O_NOATIME, 0o600, dir_fd=home.fd))
+        except PermissionError:
+            # Only a file's owner may ask for O_NOATIME.
+            return _Descriptor(os.open(name, flags, 0o600, dir_fd=home.fd))
+
+    def _give_to_owner(self, name: str) -> None:
+        """A command that root runs on a user's pool must leave files that the user can read."""
+        home = self._folder()
+        owner = os.fstat(home.fd)
+        if os.geteuid() == 0 and owner.st_uid != 0:
+            os.chown(name, owner.st_uid, owner.st_gid, dir_fd=home.fd, follow_symlinks=False)
+
+    def _reader(self, name: str) -> _Descriptor:
+        file = self._reading.get(name)
+        if file is None:
+            file = self._open(name, os.O_RDONLY)
+            with self._guard:
+                self._reading[name] = file
+                if len(self._reading) > _MAX_OPEN_FILES:
+                    del self._reading[next(iter(self._reading))]
+        return file
+
+    def _forget(self, name: str) -> None:
+        with self._guard:
+            file = self._reading.pop(name, None)
+        del file  # Closing the last descriptor of a deleted file is slow: not under the guard.
+
+    def open(self, create: bool = False) -> None:
+        if create:
+            self._path.mkdir(0o700, exist_ok=True)
+        self._home = _Descriptor(os.open(self._path, os.O_RDONLY | os.O_DIRECTORY))
+        self._in_memory = _is_tmpfs(self._home.fd)
+        if create:
+            self.sync("..")
+
+    def lock(self) -> None:
+        fcntl.flock(self._folder().fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    def close(self) -> None:
+        self._home = None
+        self._reading, self._writing, self._folders = {}, {}, set()
+
+    def verify(self) -> None:
+        if not os.path.samestat(os.stat(self._path), os.fstat(self._folder().fd)):
+            raise OSError(errno.ENOENT, "another directory has taken its place")
+
+    def space(self) -> Space:
+        home = self._folder()
+        status = os.statvfs(home.fd)
+        unit = status.f_frsize
+        return Space(status.f_bavail * unit, status.f_blocks * unit, os.fstat(home.fd).st_dev)
+
+    def names(self, folder: str) -> list[str]:
+        try:
+            opened = self._open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        except FileNotFoundError:
+            return []
+        return os.listdir(opened.fd)
+
+    def size(self, name: str) -> int:
+        # A check must see the file that has this name now, not one that is still open.
+        self._forget(name)
+        return os.stat(name, dir_fd=self._folder().fd).st_size
+
+    def read(self, name: str, offset: int, length: int) -> Bytes:
+        file = self._reader(name)
+        return os.pread(file.fd, length, offset)
+
+    def read_cached(self, name: str, offset: int, length: int) -> Bytes | None:
+        try:
+            if self._in_memory:
+                return self.read(name, offset, length)
+            if (file := self._reading.get(name)) is None:
+                return None
+            buffer = bytearray(length)
+            return buffer if os.preadv(file.fd, [buffer], offset, os.RWF_NOWAIT) == length else None
+        except OSError:
+            return None
+
+    def advise(self, name: str, offset: int, length: int, wanted: bool) -> None:
+        if not self._in_memory:
+            file = self._reader(name)
+            advice = os.POSIX_FADV_WILLNEED if wanted else os.POSIX_FADV_DONTNEED
+            os.posix_fadvise(file.fd, offset, length, advice)
+
+    def write(self, name: str, offset: int, buffers: Sequence[Bytes]) -> None:
+        # The descriptor is kept until `sync`, which is then sure to see a write-back error.
+        file = self._writing.pop(name, None)
+        if not offset:
+            self._forget(name)
+            file = self._open(name, os.O_WRONLY | os.O_CREAT | os.O_TRUNC)
+            self._give_to_owner(name)
+        elif file is None:
+            file = self._open(name, os.O_WRONLY)
+        for first in range(0, len(buffers), _MAX_VECTORS):
+            vectors = buffers[first : first + _MAX_VECTORS]
+            size = sum(map(len, vectors))
+            done = os.pwritev(file.fd, vectors, offset)
+            while done < size:
+                done += os.pwrite(file.fd, b"".join(vectors)[done:], offset + done)
+            offset += size
+        self._writing[name] = file
+
+    def sync(self, name: str) -> None:
+        file = self._writing.pop(name, None) or self._open(name, os.O_RDONLY)
+        os.fsync(file.fd)
+
+    def make_folder(self, name: str) -> bool:
+        if name in self._folders:
+            return False
+        with suppress(FileExistsError):
+            os.mkdir(name, 0o700, dir_fd=self._folder().fd)
+            self._give_to_owner(name)
+        self._folders.add(name)
+        return True
+
+    def rename(self, old: str, new: str) -> None:
+        home = self._folder()
+        os.rename(old, new, src_dir_fd=home.fd, dst_dir_fd=home.fd)
+        self._forget(new)
+
+    def remove(self, name: str) -> None:
+        home = self._folder()
+        self._forget(name)
+        self._writing.pop(name, None)
+        try:
+            os.unlink(name, dir_fd=home.fd)
+        except FileNotFoundError:
+            pass
+        except IsADirectoryError:
+            self._folders.discard(name)
+            os.rmdir(name, dir_fd=home.fd)
+
+    def flush(self) -> None:
+        home = self._folder()
+        self._reading = {}
+        # ext4's first pass commits its journal, which dirties the blocks that the second writes.
+        for _ in range(2):
+            if _libc.syncfs(home.fd):
+                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))

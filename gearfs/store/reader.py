@@ -1,0 +1,260 @@
+"""Reads a stripe's bytes: from replicas if they are at hand, else rebuilt, else after a wake."""
+
+import errno
+import functools
+import math
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+
+import trio
+
+from gearfs.coding.code import slots_of
+from gearfs.coding.field import Bytes, combine
+from gearfs.coding.planner import Equation, smallest_wake
+from gearfs.disks.array import Array, Cause
+from gearfs.disks.gate import DiskError, Gate, Lane, Request
+from gearfs.disks.media import Media
+from gearfs.errors import GearfsError
+from gearfs.store.geometry import SUM_BYTES, Geometry
+from gearfs.store.payload import joined
+from gearfs.store.shard import salt, shard_name, unframe
+from gearfs.store.stripe import Stripe
+from gearfs.store.table import StripeTable
+
+# A disk that takes longer is read around, if the code allows, until it answers a probe.
+_PATIENCE_SECONDS = 2.0
+
+
+class UnreadableError(GearfsError):
+    """Too few sound symbols are left to yield the bytes."""
+
+
+class _Fetch:
+    """The blocks of one symbol that cover part of a chunk."""
+
+    __slots__ = ("blocks", "factor", "failed", "offset", "size", "skip", "slot")
+
+    def __init__(self, slot: int, factor: int, offset: int, size: int, skip: int) -> None:
+        self.slot = slot
+        self.factor = factor
+        self.offset = offset
+        self.size = size
+        self.skip = skip
+        self.blocks: list[memoryview] | None = None
+        self.failed = False
+
+
+class _Piece:
+    """Bytes `low` to `high` of one chunk."""
+
+    __slots__ = ("bad", "chunk", "fetches", "high", "low", "parts")
+
+    def __init__(self, chunk: int, low: int, high: int) -> None:
+        self.chunk = chunk
+        self.low = low
+        self.high = high
+        self.bad = 0
+        self.fetches: list[_Fetch] = []
+        self.parts: Sequence[Bytes] = ()
+
+    def plan(self, geometry: Geometry, equation: Equation) -> None:
+        lap, block = self.chunk // geometry.code.chunks, geometry.block_bytes
+        first, skip = divmod(self.low, block)
+        end = -(-self.high // block) * block
+        self.fetches = []
+        for symbol, factor in equation:
+            length = geometry.symbol_length(lap, symbol)
+            if length > self.low:
+                offset = geometry.symbol_offset(lap, symbol) + first * (block + SUM_BYTES)
+                size = geometry.framed_bytes(min(end, length) - first * block)
+                slot = geometry.code.symbols[symbol].slot
+                self.fetches.append(_Fetch(slot, factor, offset, size, skip))
+
+    def assemble(self, block_bytes: int) -> bool:
+        length, terms = self.high - self.low, []
+        for fetch in self.fetches:
+            if (blocks := fetch.blocks) is None:
+                return False
+            blocks[-1] = blocks[-1][: fetch.skip + length - (len(blocks) - 1) * block_bytes]
+            blocks[0] = blocks[0][fetch.skip :]
+            terms.append((fetch.factor, blocks))
+        if len(terms) == 1 and terms[0][0] == 1 and sum(map(len, terms[0][1])) == length:
+            self.parts = terms[0][1]
+        else:
+            self.parts = [combine([(factor, joined(blocks)) for factor, blocks in terms], length)]
+        return True
+
+
+def _cut(offset: int, length: int, chunk_bytes: int, step: int) -> list[_Piece]:
+    pieces, end = [], offset + length
+    while offset < end:
+        chunk, low = divmod(offset, chunk_bytes)
+        size = min(end - offset, step - low % step)
+        pieces.append(_Piece(chunk, low, low + size))
+        offset += size
+    return pieces
+
+
+def _read_all(media: Media, name: str, fetches: list[_Fetch]) -> list[Bytes | OSError]:
+    results: list[Bytes | OSError] = []
+    for fetch in fetches:
+        try:
+            results.append(media.read(name, fetch.offset, fetch.size))
+        except OSError as error:
+            results.append(error)
+    return results
+
+
+class Reader:
+    def __init__(self, pool_id: bytes, array: Array, table: StripeTable) -> None:
+        self.on_damage: Callable[[Stripe, int], None] = lambda stripe, slot: None
+        self._pool_id = pool_id
+        self._array = array
+        self._table = table
+
+    async def read(
+        self, stripe: Stripe, ranges: Sequence[tuple[int, int]], cause: Cause
+    ) -> list[list[Bytes]]:
+        """The parts of each (offset, length). It yields to no other task if all is cached."""
+        cuts = [_cut(*each, stripe.chunk_bytes, stripe.chunk_bytes) for each in ranges]
+        pieces = self._from_cache(stripe, [piece for cut in cuts for piece in cut], cause)
+        if pieces:
+            await self._from_disks(stripe, pieces, cause)
+        return [[part for piece in cut for part in piece.parts] for cut in cuts]
+
+    def _from_cache(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> list[_Piece]:
+        """Plans the pieces, reads what needs no waiting, and returns the unfinished ones."""
+        geometry, name, gates = stripe.geometry, shard_name(stripe.id), self._array.gates
+        masks, left = self._array.masks(stripe.disks), []
+        for piece in pieces:
+            usable = stripe.present & ~piece.bad
+            equation = geometry.equation(piece.chunk, masks.serving & usable)
+            equation = equation or geometry.equation(piece.chunk, masks.ready & usable)
+            piece.plan(geometry, equation or ())
+            # Background jobs read much at once, which would hold up the event loop.
+            for fetch in piece.fetches if cause.user else ():
+                gate = gates[stripe.disks[fetch.slot]]
+                if (raw := gate.read_cached(name, fetch.offset, fetch.size, True)) is not None:
+                    self._check(stripe, fetch, raw)
+            if not (equation and piece.assemble(geometry.block_bytes)):
+                left.append(piece)
+        return left
+
+    def _check(self, stripe: Stripe, fetch: _Fetch, raw: Bytes) -> None:
+        if len(raw) == fetch.size:
+            seed = salt(self._pool_id, stripe, fetch.slot)
+            fetch.blocks = unframe(raw, seed, fetch.offset, stripe.geometry.block_bytes)
+        if fetch.blocks is None:
+            fetch.failed = True
+            self.on_damage(stripe, fetch.slot)
+
+    async def _from_disks(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
+        block_bytes = stripe.geometry.block_bytes
+        with ExitStack() as holds:
+            while pieces:
+                if planned := [piece for piece in pieces if piece.fetches]:
+                    await self._fetch(stripe, planned, cause)
+                elif (sleepers := self._sleepers(stripe, pieces)) is not None:
+                    holds.enter_context(self._array.hold(sleepers))
+                    await self._array.wake(sleepers, cause)
+                else:
+                    return await self._block_by_block(stripe, pieces, cause)
+                pieces = [p for p in pieces if not (p.fetches and p.assemble(block_bytes))]
+                for piece in pieces:
+                    piece.bad |= sum({1 << fetch.slot for fetch in piece.fetches if fetch.failed})
+                stripe = self._table.find(stripe.id) or stripe
+                pieces = self._from_cache(stripe, pieces, cause)
+        return None
+
+    async def _block_by_block(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
+        """Several shards may be damaged in different blocks, and each block still be recoverable."""
+        chunk_bytes, block_bytes = stripe.chunk_bytes, stripe.geometry.block_bytes
+        for piece in pieces:
+            offset, length = piece.chunk * chunk_bytes + piece.low, piece.high - piece.low
+            if len(blocks := _cut(offset, length, chunk_bytes, block_bytes)) == 1 or not piece.bad:
+                if self._sleepers(stripe, [piece]) is None:
+                    raise UnreadableError(f"stripe {stripe.id:x} has too few sound shards left")
+            await self._from_disks(stripe, self._from_cache(stripe, blocks, cause), cause)
+            piece.parts = [part for block in blocks for part in block.parts]
+
+    def _sleepers(self, stripe: Stripe, pieces: list[_Piece]) -> list[int] | None:
+        """The fewest disks to wake for the pieces, or None if waking cannot yield one of them."""
+        geometry, masks = stripe.geometry, self._array.masks(stripe.disks)
+        order = sorted(slots_of(masks.asleep), key=lambda s: self._array.wake_cost(stripe.disks[s]))
+        alike: dict[tuple[int, int], set[int]] = {}
+        for piece in pieces:
+            lap, within = divmod(piece.chunk, geometry.code.chunks)
+            alike.setdefault((stripe.present & ~piece.bad, geometry.filled(lap)), set()).add(within)
+        woken = 0
+        for (usable, filled), chunks in alike.items():
+            asleep = tuple(slot for slot in order if (usable & ~woken) >> slot & 1)
+            at_hand = (masks.ready | woken) & usable
+            slots = smallest_wake(geometry.code, tuple(sorted(chunks)), at_hand, asleep, filled)
+            if slots is None:
+                return None
+            woken |= sum(1 << slot for slot in slots)
+        return [stripe.disks[slot] for slot in slots_of(woken)]
+
+    async def _fetch(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
+        by_slot: dict[int, list[_Fetch]] = {}
+        for piece in pieces:
+            for fetch in piece.fetches:
+                if fetch.blocks is None and not fetch.failed:
+                    by_slot.setdefault(fetch.slot, []).append(fetch)
+        if len(by_slot) == 1:
+            return await self._fetch_shard(stripe, *by_slot.popitem(), cause)
+        async with trio.open_nursery() as nursery:
+            for slot, fetches in by_slot.items():
+                nursery.start_soon(self._fetch_shard, stripe, slot, fetches, cause)
+        return None
+
+    async def _fetch_shard(
+        self, stripe: Stripe, slot: int, fetches: list[_Fetch], cause: Cause
+    ) -> None:
+        gate, name = self._array.gates[stripe.disks[slot]], shard_name(stripe.id)
+        request = Request(name, fetches[0].offset, sum(f.size for f in fetches), cause.user)
+        work = functools.partial(_read_all, name=name, fetches=fetches)
+        patient = gate.slow_until or not cause.user
+        try:
+            with trio.move_on_after(math.inf if patient else _PATIENCE_SECONDS) as scope:
+                results = await gate.call(Lane.READ, work, request)
+        except DiskError:
+            # The disk has gone to sleep or out of service. The next plan sees that.
+            return
+        if scope.cancelled_caught:
+            gate.mark_slow()
+            return
+        for fetch, result in zip(fetches, results, strict=True):
+            if isinstance(result, OSError):
+                gate.read_errors += result.errno == errno.EIO
+            self._check(stripe, fetch, b"" if isinstance(result, OSError) else result)
+
+    def wake_ahead(self, stripe: Stripe, offset: int, length: int, cause: Cause) -> None:
+        """Starts the disks that a read of this range would have to wait for."""
+        pieces = _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes)
+        self._array.start_waking(self._sleepers(stripe, pieces) or (), cause)
+
+    async def advise(self, stripe: Stripe, offset: int, length: int, wanted: bool) -> None:
+        """Has the members read a range ahead, all at once, or let go of its cached pages."""
+        geometry, name = stripe.geometry, shard_name(stripe.id)
+        masks = self._array.masks(stripe.disks)
+        spans: dict[int, tuple[int, int]] = {}
+        for piece in _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes):
+            equation = geometry.equation(piece.chunk, masks.serving & stripe.present)
+            equation = equation or geometry.equation(piece.chunk, masks.ready & stripe.present)
+            piece.plan(geometry, equation or ())
+            for fetch in piece.fetches:
+                low, high = spans.get(fetch.slot, (fetch.offset, 0))
+                spans[fetch.slot] = min(low, fetch.offset), max(high, fetch.offset + fetch.size)
+
+        async def tell(gate: Gate, low: int, high: int) -> None:
+            def work(media: Media) -> None:
+                with suppress(OSError):
+                    media.advise(name, low, high - low, wanted)
+
+            with suppress(DiskError):
+                await gate.call(Lane.READ, work)
+
+        async with trio.open_nursery() as nursery:
+            for slot, span in spans.items():
+                nursery.start_soon(tell, self._array.gates[stripe.disks[slot]], *span)

@@ -1,0 +1,114 @@
+"""The shard file: a header, then blocks that each end in a checksum."""
+
+import struct
+from collections.abc import Callable
+
+from xxhash import xxh3_64_digest, xxh3_64_intdigest
+
+from gearfs.coding.field import Bytes, combine
+from gearfs.disks.label import FORMAT
+from gearfs.disks.media import Media, Space
+from gearfs.store.geometry import HEADER_BYTES, SUM_BYTES
+from gearfs.store.stripe import Stripe
+
+FOLDER = "shards"
+
+_HEADER = struct.Struct("<8sH16sQQIIHH2x")
+_MAGIC = b"GEARFSSH"
+_FOLDER_BITS = 10
+
+ChunkSource = Callable[[int], Bytes]
+
+
+def folder_name(stripe_id: int) -> str:
+    return f"{FOLDER}/{stripe_id >> _FOLDER_BITS:x}"
+
+
+def shard_name(stripe_id: int) -> str:
+    return f"{FOLDER}/{stripe_id >> _FOLDER_BITS:x}/{stripe_id:016x}"
+
+
+def _header(pool_id: bytes, stripe: Stripe, slot: int) -> bytes:
+    shape = stripe.code.id, stripe.length, stripe.chunk_bytes, stripe.start, slot
+    return _HEADER.pack(_MAGIC, FORMAT, pool_id, stripe.id, *shape)
+
+
+def salt(pool_id: bytes, stripe: Stripe, slot: int) -> int:
+    """Seeds each block's checksum, so that a sound block in the wrong place does not pass."""
+    return xxh3_64_intdigest(_header(pool_id, stripe, slot))
+
+
+def unframe(raw: Bytes, seed: int, offset: int, block_bytes: int) -> list[memoryview] | None:
+    """The blocks of bytes that were read at `offset` of a shard, if all are sound."""
+    view, blocks = memoryview(raw), []
+    for at in range(0, len(view), block_bytes + SUM_BYTES):
+        end = min(at + block_bytes, len(view) - SUM_BYTES)
+        block = view[at:end]
+        if xxh3_64_digest(block, seed ^ (offset + at)) != view[end : end + SUM_BYTES]:
+            return None
+        blocks.append(block)
+    return blocks
+
+
+def encode(pool_id: bytes, stripe: Stripe, slot: int, chunk: ChunkSource) -> list[Bytes]:
+    geometry, header = stripe.geometry, _header(pool_id, stripe, slot)
+    seed, block_bytes = xxh3_64_intdigest(header), geometry.block_bytes
+    parts: list[Bytes] = [header + xxh3_64_digest(header)]
+    offset = HEADER_BYTES
+    for lap, symbol in geometry.symbols(slot):
+        if gap := geometry.symbol_offset(lap, symbol) - offset:
+            parts.append(bytes(gap))
+            offset += gap
+        terms = [(factor, chunk(index)) for index, factor in geometry.terms(lap, symbol)]
+        content = memoryview(combine(terms, geometry.symbol_length(lap, symbol)))
+        for at in range(0, len(content), block_bytes):
+            block = content[at : at + block_bytes]
+            parts += block, xxh3_64_digest(block, seed ^ offset)
+            offset += len(block) + SUM_BYTES
+    return parts
+
+
+def write_shard(
+    media: Media, stripe_id: int, parts: list[Bytes], *, replacing: bool, keep_cached: bool
+) -> Space:
+    """Makes a shard durable. `replacing` keeps the old file readable until the new one is whole."""
+    name, folder = shard_name(stripe_id), folder_name(stripe_id)
+    media.verify()
+    for made, parent in ((FOLDER, "."), (folder, FOLDER)):
+        if media.make_folder(made):
+            media.sync(parent)
+    draft = name + ".new" if replacing else name
+    try:
+        media.write(draft, 0, parts)
+        media.sync(draft)
+    except OSError:
+        media.remove(draft)
+        raise
+    if replacing:
+        media.rename(draft, name)
+    media.sync(folder)
+    if not keep_cached:
+        media.advise(name, 0, 0, wanted=False)
+    return media.space()
+
+
+def is_sound(media: Media, pool_id: bytes, stripe: Stripe, slot: int) -> bool:
+    """Checks every byte of a shard, as the drive has it rather than as it is cached."""
+    name, geometry, header = shard_name(stripe.id), stripe.geometry, _header(pool_id, stripe, slot)
+    try:
+        if media.size(name) != geometry.shard_bytes[slot]:
+            return False
+        media.advise(name, 0, 0, wanted=False)
+        raw = memoryview(media.read(name, 0, geometry.shard_bytes[slot]))
+        media.advise(name, 0, 0, wanted=False)
+    except FileNotFoundError:
+        return False
+    if raw[:HEADER_BYTES] != header + xxh3_64_digest(header):
+        return False
+    seed = xxh3_64_intdigest(header)
+    for pair in geometry.symbols(slot):
+        offset = geometry.symbol_offset(*pair)
+        framed = raw[offset : offset + geometry.framed_bytes(geometry.symbol_length(*pair))]
+        if not unframe(framed, seed, offset, geometry.block_bytes):
+            return False
+    return True

@@ -1,0 +1,135 @@
+"""How much the pool holds, and how much more it can take. It asks no disk: they may be asleep."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+
+from gearfs.disks.array import Array
+from gearfs.store.geometry import BLOCK_BYTES, SUM_BYTES
+from gearfs.store.shape import Home, Shape
+from gearfs.store.totals import Totals
+from gearfs.text.units import GIB, KIB, MIB
+
+_MAX_STRIPE_BYTES = 64 * MIB
+# A shard's header pushes it into one more page, and it has an inode and a directory entry.
+_SHARD_OVERHEAD_BYTES = 4 * KIB + 128
+
+
+def home_capacity(home: Home, room: Mapping[int, int]) -> float:
+    """The data that fits in a layout's own code: its fullest disk decides."""
+    shares = ((number, home.layout.code.share(slot)) for slot, number in enumerate(home.disks))
+    return min(max(0, room[number]) / share for number, share in shares if share)
+
+
+def dense_capacity(rooms: Iterable[int], parity: int) -> int:
+    """The most that any code with `parity` parities can store: all but the largest disks."""
+    ordered = sorted((max(0, room) for room in rooms), reverse=True)
+    return sum(ordered[min(parity, len(ordered) - 1) :])
+
+
+class Space:
+    def __init__(self, array: Array, totals: Totals, shape: Shape) -> None:
+        self.shape = shape
+        self.journal_reserve: Mapping[int, int] = {}
+        """What each disk keeps free for the journal and the next checkpoint to grow into."""
+        self._array = array
+        self._totals = totals
+        self._claims: Counter[int] = Counter()
+
+    @property
+    def shard_bytes(self) -> int:
+        """The size of a full shard. Small disks get small ones, to keep the reserve small."""
+        gates = (self._array.gates[number] for number in self.shape.data_disks + self.shape.hot)
+        smallest = min((gate.space.total_bytes for gate in gates if gate.in_service), default=0)
+        return min(max(256 * KIB, 1 << (smallest // 96).bit_length() >> 1), 8 * MIB)
+
+    def stripe_bytes(self, data_disks: float) -> int:
+        lanes = max(1, int(data_disks))
+        return min(self.shard_bytes, _MAX_STRIPE_BYTES // lanes // MIB * MIB) * lanes
+
+    @property
+    def hot_stripe_bytes(self) -> int:
+        home = self.shape.home(0, self._array.healthy())
+        share = max(map(home.layout.code.share, range(len(home.disks)))) if home else 1
+        return self.stripe_bytes(round(1 / share))
+
+    @contextmanager
+    def claim(self, sizes: Mapping[int, int]) -> Iterator[None]:
+        """Sets room aside while shards are written."""
+        claimed = Counter(sizes)
+        self._claims += claimed
+        try:
+            yield
+        finally:
+            self._claims -= claimed
+
+    def _free(self) -> dict[int, int]:
+        """Members that share a filesystem each count an equal part of its free space."""
+        gates = [gate for gate in self._array.gates.values() if gate.in_service]
+        free = dict.fromkeys(self._array.gates, 0)
+        for gate in gates:
+            peers = [peer for peer in gates if peer.space.filesystem == gate.space.filesystem]
+            fresh = [peer for peer in peers if peer.ready] or peers
+            free[gate.number] = min(peer.space.free_bytes for peer in fresh) // len(peers)
+        return {n: size - self.journal_reserve.get(n, 0) for n, size in free.items()}
+
+    def room(self) -> dict[int, int]:
+        """What new shards may take on each disk. Dirty shards have their room promised already."""
+        sums = self._totals.disks
+        return {n: free - sums[n].dirty_bytes - self._claims[n] for n, free in self._free().items()}
+
+    def _budgets(self) -> dict[int, int]:
+        """What each disk could hold. Some is kept back so that a full pool can still compact."""
+        sums, kept = self._totals.disks, self.working_bytes
+        free = self._free().items()
+        return {n: size + sums[n].stored_bytes + sums[n].trash_bytes - kept for n, size in free}
+
+    @property
+    def working_bytes(self) -> int:
+        return 5 * self.shard_bytes // 2
+
+    def potential(self) -> dict[int, int]:
+        return {n: size - self._totals.disks[n].cold_bytes for n, size in self._budgets().items()}
+
+    def hot_margin(self) -> dict[int, int]:
+        if not self.shape.is_tiered:
+            return {}
+        least, gates = self.working_bytes + 2 * self.shard_bytes, self._array.gates.items()
+        return {n: max(least, min(gate.space.total_bytes // 32, 64 * GIB)) for n, gate in gates}
+
+    def _net(self, raw_bytes: float) -> int:
+        shard = self.shard_bytes
+        return int(raw_bytes / (1 + SUM_BYTES / BLOCK_BYTES + _SHARD_OVERHEAD_BYTES / shard))
+
+    def dense_bytes(self, room: Mapping[int, int]) -> int:
+        """The data that `room` holds in the densest code that the layout allows."""
+        shape, healthy, total = self.shape, self._array.healthy(), 0.0
+        for index in range(len(shape.groups)):
+            home = shape.group_home(index, healthy)
+            if home and shape.recipe.dense:
+                total += dense_capacity((room[number] for number in home.disks), shape.tolerance)
+            elif home:
+                total += home_capacity(home, room)
+        return self._net(total)
+
+    def hot_bytes(self, margins: float = 1.0, index: int = 0) -> int:
+        """The data that still fits at home, leaving so many hot margins free."""
+        home = self.shape.home(index, self._array.healthy())
+        margin, kept = self.hot_margin(), self.working_bytes
+        room = {n: size - kept - int(margins * margin.get(n, 0)) for n, size in self.room().items()}
+        return self._net(home_capacity(home, room)) if home else 0
+
+    def capacity_bytes(self) -> int:
+        return self.dense_bytes(self._budgets())
+
+    def dense_room_bytes(self) -> int:
+        """The data that users may add right now without anything being moved or deleted."""
+        kept = self.working_bytes
+        return self.dense_bytes({number: size - kept for number, size in self.room().items()})
+
+    def available_bytes(self) -> int:
+        """What can still be written, once all garbage is collected and all data is dense."""
+        if self._array.healthy().issuperset(self.shape.data_disks):
+            return max(0, self.capacity_bytes() - self._totals.live_bytes)
+        # Nothing is repacked while a disk is away, so only what is free now can be promised.
+        return self.dense_room_bytes()

@@ -1,0 +1,65 @@
+"""The store's face to the files above it: bytes go in as stripes, and come back by address."""
+
+from collections.abc import Iterable, Sequence
+
+import trio
+
+from gearfs.coding.field import Bytes
+from gearfs.disks.array import Array, Cause
+from gearfs.meta.tables import Tables
+from gearfs.store.payload import Payload
+from gearfs.store.reader import Reader
+from gearfs.store.shape import Shape
+from gearfs.store.space import Space
+from gearfs.store.stripe import Stripe
+from gearfs.store.table import StripeTable
+from gearfs.store.writer import Writer
+
+Address = tuple[int, int, int]
+"""A stripe's id, an offset in it, and a length."""
+
+
+class Store:
+    def __init__(
+        self, pool_id: bytes, array: Array, tables: Tables, shape: Shape, nursery: trio.Nursery
+    ) -> None:
+        self.pool_id = pool_id
+        self.array = array
+        self.table = StripeTable(tables)
+        self.space = Space(array, self.table.totals, shape)
+        self.reader = Reader(pool_id, array, self.table)
+        self.writer = Writer(pool_id, array, self.table, self.space, nursery)
+
+    @property
+    def shape(self) -> Shape:
+        return self.space.shape
+
+    def _source(self, stripe_id: int) -> Payload | Stripe:
+        return self.writer.unwritten.get(stripe_id) or self.table.get(stripe_id)
+
+    def _unpin(self, stripe_ids: Iterable[int]) -> None:
+        pins = self.table.pins
+        for stripe_id in stripe_ids:
+            pins[stripe_id] -= 1
+            if not pins[stripe_id]:
+                del pins[stripe_id]
+
+    async def read(self, addresses: Sequence[Address], cause: Cause) -> list[list[Bytes]]:
+        """The parts of each address, as they were when the call began."""
+        ranges: dict[int, list[tuple[int, int]]] = {}
+        for stripe_id, offset, length in addresses:
+            ranges.setdefault(stripe_id, []).append((offset, length))
+        sources = [(stripe_id, self._source(stripe_id)) for stripe_id in ranges]
+        for stripe_id in ranges:
+            self.table.pins[stripe_id] += 1
+        try:
+            results = {}
+            for stripe_id, source in sources:
+                if isinstance(source, Payload):
+                    parts = [source.parts(*each) for each in ranges[stripe_id]]
+                else:
+                    parts = await self.reader.read(source, ranges[stripe_id], cause)
+                results[stripe_id] = iter(parts)
+        finally:
+            self._unpin(ranges)
+        return [next(results[stripe_id]) for stripe_id, _, _ in addresses]
