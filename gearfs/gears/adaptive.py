@@ -21,10 +21,12 @@ _SURGE_QUEUE = 0.25
 _SYNC_SHARE = 0.1
 _MAX_SYNC_WAIT_SECONDS = 15.0
 # An idle gear is left after this long. The nearer the load is to the threshold, the likelier it
-# is to return, so the wait grows, up to the second figure.
+# is to return, so the wait grows, by up to the second figure.
 _IDLE_PATIENCE_SECONDS = 40.0
-_MARGINAL_PATIENCE_SECONDS = 300.0
+_MARGINAL_PATIENCE_SECONDS = 200.0
 _MAX_THRIFT = 100.0
+# A short swell may use this share of the room above the threshold; a lasting load may not.
+_TOLERANCE = 0.25
 # A learned rise of less than this share of a gear is slow enough to meet as it comes.
 _RUSH_SHARE = 0.25
 _RUSH_MARGIN_SECONDS = 30.0
@@ -68,9 +70,9 @@ class AdaptivePolicy:
         longest = _STRAIN_SECONDS + _MAX_SYNC_WAIT_SECONDS
         self._strain_seconds = min(max(self._strain_seconds + change, 0.0), longest)
         for lower in range(1, len(self._calm)):
-            if lower >= gear or demand.medium >= self._lowers[lower]:
+            if lower >= gear or demand.medium >= self._uppers[lower]:
                 self._calm[lower] = 0.0
-            else:
+            elif demand.medium < self._lowers[lower]:
                 fullness = demand.medium / self._lowers[lower]
                 wait = self._patience_seconds + _MARGINAL_PATIENCE_SECONDS * fullness**2
                 self._calm[lower] += tick.seconds / wait
@@ -115,7 +117,9 @@ class AdaptivePolicy:
             wanted = self._fitting(demand.fast + (demand.waiting if sudden else 0.0))
             busy = f"gear {gear} is {demand.latest / width:.0%} busy"
             return Decision(max(wanted, gear + 1), f"{busy}, with {demand.waiting:.1f} waiting")
-        if min(demand.medium, demand.fast) > self._uppers[gear]:
+        upper = self._uppers[gear]
+        limit = upper if demand.slow > upper else upper + _TOLERANCE * (width - upper)
+        if demand.medium > limit and demand.fast > upper:
             reason = f"gear {gear} is {demand.medium / width:.0%} busy"
             return Decision(self._fitting(demand.medium), reason)
         return None
