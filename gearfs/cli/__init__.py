@@ -14,6 +14,12 @@ __all__ = ["main"]
 
 # Each command is `gearfs.cli.MODULE.NAME`, imported on use so that `status` starts quickly.
 _MODULES = {
+    "advise": "simulating",
+    "capture": "replaying",
+    "populate": "replaying",
+    "replay": "replaying",
+    "report": "replaying",
+    "simulate": "simulating",
     "create": "creating",
     "layouts": "drawing",
     "mount": "mounting",

@@ -1,0 +1,180 @@
+"""Simulates the pools that some disks could make, and ranks them by energy."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import msgspec
+
+from gearfs.coding.layout import Recipe
+from gearfs.errors import InputError
+from gearfs.lab.model.scenario import Scenario, shape_of
+from gearfs.lab.model.simulate import Traffic, prepare, simulate
+from gearfs.lab.traces.records import Workload
+from gearfs.pool.catalog import load_recipe, shipped_layouts
+from gearfs.pool.settings import Settings, parse_settings
+from gearfs.store.shape import Shape
+from gearfs.text.units import show_bytes
+
+# Savings this close are a tie, and the option that holds more wins.
+_TIE = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class Needs:
+    disks: int
+    disk_bytes: int
+    data_bytes: int
+    tolerance: int
+    p99_ms: float
+    settings: Settings
+    cache_bytes: int = 0
+
+
+class Option(msgspec.Struct):
+    setup: str
+    ssds: int
+    tolerance: int
+    capacity_bytes: int
+    hot_share: float
+    watts: float
+    saving: float
+    ceiling: float
+    p99_ms: float
+    spin_up_waits: int
+    spin_ups_per_year: int
+    problem: str | None
+    commands: list[str]
+
+
+def _gear_choices(recipe: Recipe, disks: int) -> list[tuple[int, ...]]:
+    if recipe.pattern != "skewed":
+        return [()]
+    least = recipe.parity + 1
+    firsts = sorted({least, least + 1, disks // 2, 3 * disks // 4} & set(range(least, disks)))
+    choices: list[tuple[int, ...]] = [(first, disks) for first in firsts]
+    return choices + [(first, 2 * first, disks) for first in firsts[:2] if 3 * first <= disks]
+
+
+def _shapes(needs: Needs, writes: bool) -> Iterator[Shape]:
+    """Leaves out layouts that spend disks on more tolerance than any other way needs."""
+    divisors = [size for size in range(needs.tolerance + 2, needs.disks) if not needs.disks % size]
+    for name in shipped_layouts():
+        recipe = load_recipe(name)
+        if recipe.pattern in ("skewed", "striped") and recipe.parity != needs.tolerance:
+            continue
+        sizes = [needs.disks, *(divisors[-2:] if recipe.pattern != "striped" else ())]
+        for size in sizes:
+            choices = _gear_choices(recipe, size)
+            for widths in choices if size == needs.disks else choices[:1]:
+                # Most layouts fit only some disk counts.
+                with suppress(InputError):
+                    shape = shape_of(recipe, widths, needs.disks, size)
+                    if needs.tolerance <= shape.tolerance <= max(needs.tolerance, 1):
+                        yield shape
+        if recipe.pattern == "striped":
+            with suppress(InputError):
+                yield shape_of(recipe, (), needs.disks, ssds=needs.tolerance + 1)
+                if writes:
+                    yield shape_of(recipe, (), needs.disks, buffers=needs.tolerance + 1)
+
+
+def candidates(needs: Needs, workload: Workload) -> list[Scenario]:
+    found, largest = [], 0.0
+    for shape in _shapes(needs, workload.has_writes):
+        settings = needs.settings
+        # Flash saves power only by letting every hard disk stop.
+        if shape.hot or shape.buffers:
+            settings = parse_settings({"park": "on"}, settings)
+        with suppress(InputError):
+            scenario = Scenario(
+                shape=shape,
+                settings=settings,
+                cache_bytes=needs.cache_bytes,
+                disk_bytes=needs.disk_bytes,
+            )
+            largest = max(largest, scenario.capacity_bytes)
+            if needs.data_bytes <= scenario.capacity_bytes:
+                found.append(replace(scenario, fill=needs.data_bytes / scenario.capacity_bytes))
+    if not largest:
+        raise InputError(
+            f"no shipped layout survives {needs.tolerance} failures on {needs.disks} disks"
+        )
+    if not found:
+        raise InputError(
+            f"{show_bytes(needs.data_bytes)} does not fit: at that tolerance the disks hold "
+            f"{show_bytes(largest)} at most"
+        )
+    return found
+
+
+def _commands(scenario: Scenario) -> list[str]:
+    shape, given = scenario.shape, dict(scenario.settings.given)
+    disks = [f"DISK{number + 1}" for number in shape.data_disks]
+    create = ["gearfs", "create", "POOL", *disks, "--layout", shape.recipe.name]
+    if shape.widths:
+        create += ["--gears", ",".join(map(str, shape.widths))]
+    if len(shape.groups) > 1:
+        create += ["--group-size", str(shape.layout.disks)]
+    for flag, numbers in (("--hot", shape.hot), ("--buffer", shape.buffers)):
+        for index in range(len(numbers)):
+            create += [flag, f"SSD{index + 1}"]
+    if profile := given.pop("profile", None):
+        create += ["--profile", profile]
+    settings = ["gearfs", "set", "POOL", *(f"{key}={value}" for key, value in given.items())]
+    return [shlex.join(create), *[shlex.join(settings)] * bool(given)]
+
+
+def _try(
+    scenario: Scenario, traffic: Traffic, needs: Needs, advance: Callable[[float], None]
+) -> Option:
+    policy = scenario.settings.gears.policy
+    run = simulate(*prepare(scenario, traffic, None), [policy], advance)
+    result, shape = run.results[policy], scenario.shape
+    problem = None
+    if result.p99_ms > needs.p99_ms:
+        problem = "too slow"
+    elif result.wear and not result.wear.within_ration:
+        problem = "too much wear"
+    return Option(
+        setup=scenario.describe(),
+        ssds=len(shape.hot + shape.buffers),
+        tolerance=shape.tolerance,
+        capacity_bytes=round(scenario.capacity_bytes),
+        hot_share=round(scenario.hot_share, 3),
+        watts=round((result.joules or 0) / run.seconds, 2),
+        saving=result.saving or 0.0,
+        ceiling=run.ceiling or 0.0,
+        p99_ms=result.p99_ms,
+        spin_up_waits=result.spin_up_waits or 0,
+        spin_ups_per_year=round(result.wear.spin_ups_per_year if result.wear else 0),
+        problem=problem,
+        commands=_commands(scenario),
+    )
+
+
+def advise(
+    scenarios: list[Scenario],
+    traffic: Traffic,
+    needs: Needs,
+    peak_load: float | None,
+    advance: Callable[[float], None] = lambda seconds: None,
+) -> list[Option]:
+    """Best first. Options with a problem come last."""
+    if peak_load:
+        # Every option must face the same requests, so scale them once, on a plain array.
+        plain = replace(scenarios[0], shape=shape_of(load_recipe("raid0"), (), needs.disks))
+        _, traffic = prepare(plain, traffic, peak_load)
+    options = [_try(scenario, traffic, needs, advance) for scenario in scenarios]
+    return sorted(
+        options,
+        key=lambda option: (
+            option.problem is not None,
+            -round(option.saving / _TIE),
+            option.ssds,
+            -option.capacity_bytes,
+            option.spin_ups_per_year,
+            option.p99_ms,
+        ),
+    )

@@ -1,0 +1,121 @@
+"""The pool that a simulation models."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from gearfs.coding.code import MAX_SLOTS
+from gearfs.coding.layout import Recipe, compile_layout
+from gearfs.disks.profile import Profile, load_profile
+from gearfs.errors import InputError
+from gearfs.gears.governor import Governor
+from gearfs.pool.settings import Settings, parse_settings
+from gearfs.store.shape import Shape
+
+MAX_DISKS = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    shape: Shape
+    settings: Settings = field(default_factory=lambda: parse_settings({}))
+    cache_bytes: int = 0
+    fill: float = 0.0
+    """The share of the pool's capacity that holds data."""
+    disk_bytes: int = 8 * 10**12
+    flash_bytes: int = 10**12
+
+    def __post_init__(self) -> None:
+        Governor.check_settings(self.settings.gears, self.shape.top_gear)
+
+    @functools.cached_property
+    def profile(self) -> Profile:
+        return load_profile(self.settings.power.profile)
+
+    @functools.cached_property
+    def flash_profile(self) -> Profile:
+        return load_profile(self.settings.pool.flash_profile)
+
+    @functools.cached_property
+    def gears(self) -> list[frozenset[int]]:
+        return self.shape.gears(frozenset(self.shape.members))
+
+    @property
+    def lowest_gear(self) -> int:
+        return 0 if self.settings.gears.park else 1
+
+    def profile_of(self, disk: int) -> Profile:
+        return self.profile if disk in self.gears[-1] else self.flash_profile
+
+    @property
+    def ceiling(self) -> float:
+        """The saving of an idle pool that never leaves its lowest gear."""
+        spinning = self.gears[self.lowest_gear] | set(self.shape.hot)
+        idle = resting = 0.0
+        for disk in self.shape.members:
+            profile = self.profile_of(disk)
+            idle += profile.idle_watts
+            resting += profile.idle_watts if disk in spinning else profile.standby_watts
+        return 1 - resting / idle
+
+    @property
+    def capacity_bytes(self) -> float:
+        return self.shape.layout.capacity * len(self.shape.groups) * self.disk_bytes
+
+    @property
+    def hot_bytes(self) -> float:
+        """How much data the first gear can hold, beside the cold data that shares its disks."""
+        shape = self.shape
+        if shape.hot:
+            return (len(shape.hot) - shape.tolerance) * self.flash_bytes
+        geared = shape.layout.gear_capacity(1) * shape.hot_groups * self.disk_bytes
+        dense = shape.layout.capacity * shape.hot_groups * self.disk_bytes
+        if geared >= dense:
+            return dense
+        # Each byte moved from the dense code into the geared one takes this much more room.
+        extra = dense / geared - 1
+        return min(geared, (1 - self.fill) * self.capacity_bytes / extra)
+
+    @property
+    def hot_share(self) -> float:
+        data_bytes = self.fill * self.capacity_bytes
+        return min(self.hot_bytes / data_bytes, 1.0) if data_bytes else 1.0
+
+    def describe(self) -> str:
+        shape = self.shape
+        parts = [f"{shape.recipe.name} {','.join(map(str, shape.layout.widths))}"]
+        if len(shape.groups) > 1:
+            parts[0] += f" in {len(shape.groups)} groups"
+        parts += [f"{len(shape.hot)} SSDs"] * bool(shape.hot)
+        parts += [f"{len(shape.buffers)} buffers"] * bool(shape.buffers)
+        return ", ".join([*parts, *["parking"] * self.settings.gears.park])
+
+
+def shape_of(
+    recipe: Recipe,
+    widths: Sequence[int] = (),
+    disks: int = 0,
+    group_disks: int = 0,
+    ssds: int = 0,
+    buffers: int = 0,
+) -> Shape:
+    """Numbers the disks from 0. Gears, where given, are those of one group."""
+    group_disks = group_disks or (widths[-1] if widths and not disks else disks)
+    group_disks = group_disks or recipe.usual_disks
+    disks = disks or group_disks
+    if disks + ssds + buffers > MAX_DISKS or group_disks > MAX_SLOTS:
+        raise InputError(f"the limits are {MAX_DISKS} disks, and {MAX_SLOTS} in a group")
+    if disks % group_disks:
+        raise InputError(f"{disks} disks do not divide into groups of {group_disks}")
+    layout = compile_layout(recipe, group_disks, widths)
+    if 0 < ssds <= layout.tolerance:
+        raise InputError(f"{recipe.name} needs {layout.tolerance + 1} or more SSDs for hot data")
+    groups = tuple(tuple(range(at, at + group_disks)) for at in range(0, disks, group_disks))
+    extra = range(disks, disks + ssds + buffers)
+    return Shape(recipe, tuple(widths), groups, tuple(extra[:ssds]), tuple(extra[ssds:]))
+
+
+def groups_for(shape: Shape, peak_disks: float, threshold: float) -> int:
+    """The groups that hot data must spread over to carry its peak."""
+    return min(max(math.ceil(peak_disks / (threshold * shape.layout.disks)), 1), len(shape.groups))

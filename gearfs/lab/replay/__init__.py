@@ -1,0 +1,1 @@
+"""Plays a trace against a web server or a directory, in real time."""

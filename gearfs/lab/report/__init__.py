@@ -1,0 +1,1 @@
+"""Draws a run as one HTML page, or as one SVG picture."""

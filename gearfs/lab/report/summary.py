@@ -1,0 +1,87 @@
+"""A run in words and in a table, for the terminal and the page alike."""
+
+from collections.abc import Callable
+
+from gearfs.lab.results import Result, Run, printable
+from gearfs.lab.traces.times import show_time
+
+_JOULES_PER_KWH = 3.6e6
+_YEAR_SECONDS = 365 * 86_400
+
+
+def show_duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.1f} s"
+
+
+def show_ms(ms: float) -> str:
+    return f"{ms:.1f} ms" if ms < 1000 else f"{ms / 1000:,.1f} s"
+
+
+def show_share(share: float) -> str:
+    return f"{round(share, 3) + 0.0:.1%}"
+
+
+def facts(run: Run) -> list[str]:
+    requests = next(iter(run.results.values())).requests
+    began = show_time(run.start, run.utc_offset_seconds)
+    notes = [f"{requests:,} requests in {show_duration(run.seconds)} from {began}"]
+    notes += ["synthetic"] * run.synthetic + [f"scaled {run.scale:,.4g} times"] * (run.scale != 1)
+    notes += [f"{run.bad_lines:,} bad lines left out"] * bool(run.bad_lines)
+    lines = [f"{run.trace}: {', '.join(notes)}."]
+    limits = []
+    if run.ceiling is not None:
+        limits.append(f"an idle pool saves {show_share(run.ceiling)} at most")
+    if run.ration is not None:
+        limits.append(f"the ration for this time is {run.ration:,} spin-ups a disk")
+    lines.append(f"{run.setup}{': ' * bool(limits)}{', and '.join(limits)}.")
+    return [printable(line) for line in lines]
+
+
+def _years(years: float | None) -> str:
+    return "100+" if years is None or years > 100 else f"{years:.3g}"
+
+
+def table(run: Run, price_per_kwh: float | None = None) -> list[list[str]]:
+    """The header, then a row for each result. With a price, it has every column."""
+    years, full = run.seconds / _YEAR_SECONDS, price_per_kwh is not None
+
+    def mean_watts(result: Result) -> float | None:
+        # A pool whose modelled clock is sped up accounts more seconds than the replay lasted.
+        seconds = result.modelled_seconds or run.seconds
+        return None if result.joules is None else result.joules / seconds
+
+    def yearly(result: Result, price: float) -> str | None:
+        watts = mean_watts(result)
+        if result.measured_joules is not None:
+            return f"{result.measured_joules / _JOULES_PER_KWH / years * price:,.2f}"
+        return None if watts is None else f"{watts * _YEAR_SECONDS / _JOULES_PER_KWH * price:,.2f}"
+
+    def shown(value: float | None, form: str, divisor: float = 1) -> str | None:
+        return None if value is None else format(value / divisor, form)
+
+    columns: list[tuple[str, bool, Callable[[Result], str | None]]] = [
+        ("kWh", True, lambda r: shown(r.joules, ".4g", _JOULES_PER_KWH)),
+        ("watts", full, lambda r: shown(mean_watts(r), ".1f")),
+        ("measured kWh", True, lambda r: shown(r.measured_joules, ".4g", _JOULES_PER_KWH)),
+        ("saving", True, lambda r: None if r.saving is None else show_share(r.saving)),
+        ("kWh a year", full, lambda r: yearly(r, 1)),
+        ("cost a year", full, lambda r: yearly(r, price_per_kwh or 0)),
+        ("spin-ups", True, lambda r: shown(r.spin_ups, ",.0f")),
+        ("worst disk", True, lambda r: f"{r.wear.busiest_disk_spin_ups:,}" if r.wear else None),
+        ("life, years", True, lambda r: _years(r.wear.years_to_rating) if r.wear else None),
+        ("with exchange", full, lambda r: _years(r.wear.years_with_exchange) if r.wear else None),
+        ("wake waits", True, lambda r: shown(r.spin_up_waits, ",.0f")),
+        ("failures", run.kind == "replay", lambda r: f"{r.failures:,}"),
+        ("p50", full or run.kind == "replay", lambda r: show_ms(r.p50_ms)),
+        ("p99", True, lambda r: show_ms(r.p99_ms)),
+    ]
+    rows = [["policy" if run.kind == "simulate" else ""], *([printable(n)] for n in run.results)]
+    for title, wanted, cell in columns:
+        cells = [cell(result) for result in run.results.values()]
+        if wanted and any(cells):
+            for row, text in zip(rows, [title, *cells], strict=True):
+                row.append(text or "")
+    return rows

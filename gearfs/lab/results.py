@@ -1,0 +1,153 @@
+"""What a simulation or a replay found, as the JSON that `report` reads."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+import numpy as np
+
+from gearfs.errors import InputError
+from gearfs.lab.traces.records import Floats
+from gearfs.text.documents import sniff_encoding
+from gearfs.text.units import MIB
+
+MAX_STEPS = 300
+MAX_SHIFTS = 500
+
+_MAX_RUN_BYTES = 32 * MIB
+_STEP_SECONDS = (1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1200, 1800, 3600)
+
+_Amount = Annotated[float, msgspec.Meta(ge=0, le=1e18)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=1 << 62)]
+Series = list[_Amount | None]
+"""One mean for each step of the run, or None where nothing was seen."""
+
+
+class Timeline(msgspec.Struct, omit_defaults=True):
+    requests_per_second: Series = []
+    bytes_per_second: Series = []
+    gear: Series = []
+    watts: Series = []
+    disk_watts: dict[str, Series] = {}
+    measured_watts: dict[str, Series] = {}
+    concurrency: Series = []
+    failures_per_second: Series = []
+    first_byte_ms: Series = []
+    completion_ms: Series = []
+
+
+class Shift(msgspec.Struct):
+    second: _Amount
+    gear: _Count
+    reason: str = ""
+
+
+class Wear(msgspec.Struct):
+    """The trace's spin-ups, carried on at the same rate."""
+
+    busiest_disk_spin_ups: _Count
+    within_ration: bool
+    spin_ups_per_year: _Amount
+    years_to_rating: _Amount | None
+    years_with_exchange: _Amount | None
+
+
+class Result(msgspec.Struct, kw_only=True):
+    joules: _Amount | None
+    """Modelled. None for a replay that watched no pool."""
+    saving: float | None
+    spin_ups: _Count | None
+    requests: _Count
+    spin_up_waits: _Count | None = None
+    p50_ms: _Amount
+    p99_ms: _Amount
+    failures: _Count = 0
+    failure_examples: list[str] = []
+    measured_joules: _Amount | None = None
+    modelled_seconds: _Amount | None = None
+    wear: Wear | None = None
+    shifts: list[Shift] = []
+    latency: list[tuple[_Amount, _Amount]] = []
+    """Milliseconds, and the share of requests that took no longer."""
+    first_byte_latency: list[tuple[_Amount, _Amount]] = []
+    timeline: Timeline = msgspec.field(default_factory=Timeline)
+
+
+class Run(msgspec.Struct, kw_only=True):
+    format: Literal[1]
+    kind: Literal["simulate", "replay"]
+    trace: str
+    setup: str
+    synthetic: bool = False
+    start: Annotated[float, msgspec.Meta(ge=0, le=1e10)]
+    seconds: Annotated[float, msgspec.Meta(gt=0, le=1e9)]
+    utc_offset_seconds: Annotated[int, msgspec.Meta(ge=-86_400, le=86_400)] = 0
+    step_seconds: Annotated[int, msgspec.Meta(ge=1, le=10**9)]
+    scale: _Amount = 1.0
+    ceiling: float | None = None
+    """The saving of an idle pool that never leaves its lowest gear."""
+    ration: _Count | None = None
+    """Each disk's spin-ups for a time as long as the trace."""
+    bad_lines: _Count = 0
+    results: Annotated[dict[str, Result], msgspec.Meta(min_length=1, max_length=16)]
+
+
+def printable(text: str) -> str:
+    """A name that held odd bytes or control characters, made fit for JSON, HTML and terminals."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def step_for(seconds: float) -> int:
+    """A round step that cuts a run into `MAX_STEPS` or fewer."""
+    least = seconds / MAX_STEPS
+    return next((step for step in _STEP_SECONDS if step >= least), math.ceil(least / 3600) * 3600)
+
+
+def series(totals: Floats, weights: Floats) -> Series:
+    pairs = zip(totals.tolist(), weights.tolist(), strict=True)
+    return [float(f"{max(total, 0) / weight:.4g}") if weight else None for total, weight in pairs]
+
+
+def load_run(path: Path) -> Run:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_RUN_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(raw) > _MAX_RUN_BYTES:
+        raise InputError(f"{path} is larger than the limit of 32 MiB")
+    try:
+        return msgspec.json.decode(raw.decode(sniff_encoding(raw), "replace"), type=Run)
+    except (msgspec.MsgspecError, RecursionError) as error:
+        source = "the output of 'gearfs simulate --json' or 'gearfs replay --json'"
+        raise InputError(f"{path} is not {source}: {error}") from None
+
+
+class Histogram:
+    """Latencies in bins 1% wide, so that a billion of them take no more room than one."""
+
+    _LEAST_MS = 0.01
+    _GROWTH = math.log(1.01)
+    _BINS = 2800
+
+    def __init__(self) -> None:
+        self._counts = np.zeros(self._BINS, np.int64)
+
+    def add(self, seconds: Floats) -> None:
+        steps = np.log(np.maximum(seconds * (1000 / self._LEAST_MS), 1.0)) / self._GROWTH
+        bins = np.minimum(np.ceil(steps), self._BINS - 1).astype(np.int64)
+        self._counts += np.bincount(bins, minlength=self._BINS)
+
+    def add_instant(self, count: int) -> None:
+        self._counts[0] += count
+
+    def percentile_ms(self, share: float) -> float:
+        totals = np.cumsum(self._counts)
+        at = int(np.searchsorted(totals, share * totals[-1]))
+        return float(f"{self._LEAST_MS * math.exp(at * self._GROWTH):.4g}") if at else 0.0
+
+    def distribution(self) -> list[tuple[float, float]]:
+        shares = [*(step / 50 for step in range(1, 50)), 0.99, 0.995, 0.999, 0.9999]
+        points = {self.percentile_ms(share): share for share in shares}
+        return list(points.items()) if self._counts.any() else []

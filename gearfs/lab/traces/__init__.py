@@ -1,0 +1,1 @@
+"""Reads logs, block traces and rate curves, or generates load, as requests in time order."""

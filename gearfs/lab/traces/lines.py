@@ -1,0 +1,85 @@
+"""Streams the lines of a large text file, compressed or not, and keeps count of the bad ones."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gearfs.errors import InputError
+from gearfs.text.documents import sniff_encoding
+from gearfs.text.units import KIB, shorten
+
+MAX_LINE_CHARACTERS = 64 * KIB
+_MAX_EXAMPLES = 5
+_PACKERS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
+_UNREADABLE = {b"\x28\xb5\x2f\xfd": "zstd", b"PK\x03\x04": "zip or xlsx"}
+
+Line = tuple[int, str]
+"""A line's number, from 1, and its text without the spaces around it."""
+
+
+@dataclass
+class BadLines:
+    count: int = 0
+    examples: list[str] = field(default_factory=list)
+
+    def note(self, what: str, count: int = 1) -> None:
+        self.count += count
+        if len(self.examples) < _MAX_EXAMPLES:
+            self.examples.append(what)
+
+    def add(self, path: Path, line: Line, why: object) -> None:
+        self.note(f"{path.name}, line {line[0]}: {why}: {shorten(line[1])}")
+
+
+def _open_text(path: Path, stack: ExitStack) -> io.TextIOWrapper:
+    try:
+        raw = stack.enter_context(path.open("rb"))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    head = raw.peek(8)
+    for magic, name in _UNREADABLE.items():
+        if head.startswith(magic):
+            raise InputError(f"{path} is a {name} file; unpack it or save it as plain text")
+    for magic, unpack in _PACKERS.items():
+        if head.startswith(magic):
+            raw = stack.enter_context(unpack(raw))
+    encoding = sniff_encoding(raw.peek(256))
+    # Odd bytes survive as surrogates, so that a logged name still names the same file.
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+    return stack.enter_context(io.TextIOWrapper(raw, encoding, errors))
+
+
+def read_lines(path: Path, bad: BadLines) -> Iterator[Line]:
+    """Leaves out empty lines. A compressed file that breaks off yields what came before."""
+    number = 0
+    with ExitStack() as stack:
+        try:
+            file = _open_text(path, stack)
+            while text := file.readline(MAX_LINE_CHARACTERS):
+                number += 1
+                if len(text) == MAX_LINE_CHARACTERS and not text.endswith("\n"):
+                    _skip_rest(file, path, number)
+                    bad.add(path, (number, text), "the line is longer than 64 KiB")
+                elif text := text.strip(" \t\n\0\x1a\ufeff\xa0"):
+                    yield number, text
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            bad.note(f"{path.name} is damaged after line {number}: {error}")
+
+
+def _skip_rest(file: io.TextIOWrapper, path: Path, number: int) -> None:
+    for _ in range(1024):
+        text = file.readline(MAX_LINE_CHARACTERS)
+        if not text or text.endswith("\n"):
+            return
+    raise InputError(f"{path} is not a text file: line {number} runs on for more than 64 MiB")
