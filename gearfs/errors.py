@@ -1,5 +1,8 @@
 """Errors that reach the user. Each message names the cause and, where there is one, the remedy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class GearfsError(Exception):
     """An operation failed, or found damage."""
@@ -15,3 +18,21 @@ class InputError(GearfsError):
 
 class DamageError(GearfsError):
     """Stored bytes failed their checksum, or contradict each other."""
+
+
+@contextmanager
+def ungrouped() -> Iterator[None]:
+    """Lets an error out of a task group as itself, so that callers can catch it by its type."""
+    try:
+        yield
+    except BaseExceptionGroup as group:
+        first: BaseException = group
+        while isinstance(first, BaseExceptionGroup):
+            first = first.exceptions[0]
+        if isinstance(first, Exception | KeyboardInterrupt):
+            raise first from first.__cause__
+        raise
+
+
+def describe(error: BaseException) -> str:
+    return error.strerror if isinstance(error, OSError) and error.strerror else str(error)

@@ -24,6 +24,16 @@ _MODULES = {
     "layouts": "drawing",
     "mount": "mounting",
     "unmount": "mounting",
+    "status": "watching",
+    "shift": "operating",
+    "sync": "operating",
+    "set": "operating",
+    "disk": "reshaping",
+    "relayout": "reshaping",
+    "scrub": "repairing",
+    "fsck": "repairing",
+    "recover": "repairing",
+    "extract": "repairing",
 }
 
 

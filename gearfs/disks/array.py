@@ -4,15 +4,17 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import trio
 
 from gearfs.disks.clock import Bell, Clock
 from gearfs.disks.gate import DiskError, Gate, Lane, State
-from gearfs.disks.power.driver import PowerError, PowerSettings
+from gearfs.disks.power.driver import Driver, PowerError, PowerSettings
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _POWER_TIMEOUT_SECONDS = 180.0
 _MAX_CACHED_MASKS = 4096
@@ -45,6 +47,10 @@ class Array:
         """The disks of the gear. Others that happen to be awake are read only at need."""
         self.joining: frozenset[int] = frozenset()
         """The disks of a gear that is being shifted into. They take writes, but no reads yet."""
+        self.leaving: set[int] = set()
+        """Disks that a shift has left behind, and that have yet to be put in standby."""
+        self.closing = False
+        """At unmount every drive is started. Nobody need wait for a modelled one."""
         self.warnings: dict[int, str] = {}
         """Why a disk could not be stopped or started."""
         self.changed = Bell()
@@ -66,6 +72,10 @@ class Array:
             self.serving, self.joining = serving, joining
             self.note_change()
 
+    def close(self) -> None:
+        for gate in self.gates.values():
+            gate.close()
+
     def healthy(self) -> frozenset[int]:
         return frozenset(number for number, gate in self.gates.items() if gate.in_service)
 
@@ -80,7 +90,7 @@ class Array:
             gate = self.gates.get(number)
             if gate is not None and gate.ready:
                 ready |= 1 << slot
-                serving |= (number in self.serving and not gate.slow_until) << slot
+                serving |= (number in self.serving and not gate.slow) << slot
             elif gate is not None and gate.in_service:
                 asleep |= 1 << slot
         if len(self._masks) > _MAX_CACHED_MASKS:
@@ -107,7 +117,7 @@ class Array:
     def is_held(self, number: int) -> bool:
         return number in self._holds
 
-    async def _power(self, action: Callable[[], None]) -> None:
+    async def _power(self, action: Callable[[], T]) -> T:
         with trio.move_on_after(_POWER_TIMEOUT_SECONDS):
             return await trio.to_thread.run_sync(
                 action, limiter=self._power_threads, abandon_on_cancel=True
@@ -119,22 +129,36 @@ class Array:
             log.warning("%s: %s", gate.path, warning)
         self.warnings[gate.number] = warning
 
+    async def wait_turn(self) -> None:
+        """Drives draw most as they start, so they start one after another."""
+        now = self.clock.steady()
+        turn = max(now, self._next_spin_up)
+        self._next_spin_up = turn + self.settings.stagger
+        await self.clock.sleep(turn - now)
+
+    async def start_unknown(self, driver: Driver) -> None:
+        """Starts a drive before its first use: a killed daemon may have left it stopped."""
+        with suppress(PowerError):
+            if not await self._power(driver.spinning):
+                await self.wait_turn()
+        with suppress(PowerError):
+            await self._power(driver.wake)
+
     async def _spin_up(self, gate: Gate, cause: Cause) -> None:
         async with self._motors[gate.number]:
             if gate.state is not State.STANDBY:
                 return
-            # Drives draw most as they start, so they start one after another.
-            now = self.clock.steady()
-            turn = max(now, self._next_spin_up) if gate.driver.saves else now
-            self._next_spin_up = turn + self.settings.stagger
-            await self.clock.sleep(turn - now)
+            instant = self.closing and gate.meter.modelled
+            if gate.driver.saves and not instant:
+                await self.wait_turn()
             if gate.state is not State.STANDBY:
                 return
             gate.enter(State.WAKING)
             gate.meter.account.spin_ups += 1
             self.on_wake(gate.number, cause)
             try:
-                await self._power(gate.driver.wake)
+                if not instant:
+                    await self._power(gate.driver.wake)
             except PowerError as error:
                 # Most drives start for a read anyway. If this one does not, the read fails it.
                 self._warn(gate, f"it could not be started: {error}")
@@ -205,9 +229,8 @@ class Array:
             if any(other.state is not State.STANDBY for other in self.sharers(gate)):
                 continue
             if ask_drives and not woken:
-                with suppress(PowerError), trio.move_on_after(_POWER_TIMEOUT_SECONDS):
-                    spins = trio.to_thread.run_sync(gate.driver.spinning, abandon_on_cancel=True)
-                    woken = bool(await spins)
+                with suppress(PowerError):
+                    woken = bool(await self._power(gate.driver.spinning))
             if woken and gate.state is State.STANDBY:
                 gate.meter.account.outside_wakes += 1
                 # A stopped SCSI disk counts the I/O that it fails, so start it properly.

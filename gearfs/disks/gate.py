@@ -2,6 +2,7 @@
 
 import enum
 import errno
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,14 +16,13 @@ from gearfs.disks.clock import Bell
 from gearfs.disks.media import Media, Space
 from gearfs.disks.meter import Meter
 from gearfs.disks.power.driver import Driver
-from gearfs.errors import GearfsError
+from gearfs.errors import GearfsError, describe
 from gearfs.text.fields import SECONDS, setting
 
 T = TypeVar("T")
 
 _FULL = (errno.ENOSPC, errno.EDQUOT)
 _NOT_THE_DISKS_FAULT = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
-_SLOW_SECONDS = 10.0
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,6 @@ class DiskFullError(DiskError):
     pass
 
 
-def describe(error: Exception) -> str:
-    return error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-
-
 class Gate:
     def __init__(
         self, number: int, path: Path, driver: Driver, meter: Meter, changed: Callable[[], None]
@@ -85,7 +81,9 @@ class Gate:
         self.space = Space(0, 0, -number - 1)
         self.read_errors = 0
         self.used_at = 0.0
-        self.slow_until = 0.0
+        self.needed_at = -math.inf
+        """When a user last read data that no lower gear could have served."""
+        self.slow = False
         self._media: Media | None = None
         self._changed = changed
         self._lanes = {lane: trio.CapacityLimiter(lane.value[0]) for lane in Lane}
@@ -124,9 +122,10 @@ class Gate:
         if self._media is not None:
             self._media.close()
 
-    def mark_slow(self) -> None:
-        self.slow_until = trio.current_time() + _SLOW_SECONDS
-        self._changed()
+    def set_slow(self, slow: bool) -> None:
+        if slow != self.slow:
+            self.slow = slow
+            self._changed()
 
     def read_cached(self, name: str, offset: int, size: int, user: bool) -> Bytes | None:
         """Reads from the member's page cache, without leaving the event loop."""

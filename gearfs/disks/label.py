@@ -2,6 +2,7 @@
 
 import errno
 import struct
+from contextlib import suppress
 from typing import NamedTuple
 
 import xxhash
@@ -77,4 +78,18 @@ def write_label(media: Media, label: Label) -> None:
         media.write("label.new", 0, [label.pack()])
         media.sync("label.new")
         media.rename("label.new", name)
+    media.sync(".")
+
+
+def erase(media: Media) -> None:
+    """Deletes all that gearfs keeps on a disk, the label last."""
+
+    def empty(folder: str) -> None:
+        for name in sorted(media.names(folder), key=lambda name: name in COPIES):
+            path = name if folder == "." else f"{folder}/{name}"
+            with suppress(NotADirectoryError):
+                empty(path)
+            media.remove(path)
+
+    empty(".")
     media.sync(".")

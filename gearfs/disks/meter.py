@@ -30,8 +30,9 @@ class Meter:
         self.profile = profile
         self.account = account
         self.modelled = False
-        self.watts = profile.idle_watts
-        """The modelled draw over the last stretch of time that was accounted."""
+        self.work_watts = 0.0
+        """What requests have added to the modelled draw, over about the last two seconds."""
+        self.user_requests = 0
         self._clock = clock
         self._accounted_at = clock.steady()
         self._work_seconds = 0.0
@@ -64,6 +65,7 @@ class Meter:
             queued, free_at = took - busy, now
         self._work_seconds += busy
         if user:
+            self.user_requests += 1
             self._free_at = free_at
             load = self._load
             load[0] += 1
@@ -80,15 +82,16 @@ class Meter:
         """Charges the time since the last call to `state`."""
         now, profile, account = self._clock.steady(), self.profile, self.account
         seconds, self._accounted_at = now - self._accounted_at, now
-        work, self._work_seconds = min(seconds, self._work_seconds), 0.0
+        work = min(seconds, self._work_seconds)
+        # Work is counted as it ends, so some may belong to the time that comes next.
+        self._work_seconds = min(self._work_seconds - work, 1.0)
         account.seconds[state] = account.seconds.get(state, 0.0) + seconds
-        if state in ("missing", "failed"):
-            self.watts = 0.0
-        elif seconds > 0:
+        if seconds > 0 and state not in ("missing", "failed"):
             work_joules = work * (profile.active_watts - profile.idle_watts)
-            self.watts = self.resting_watts(state, saves) + work_joules / seconds
-            account.joules += self.watts * seconds
+            account.joules += self.resting_watts(state, saves) * seconds + work_joules
             account.always_on_joules += profile.idle_watts * seconds + work_joules
+            weight = min(1.0, seconds / 2) if state == "active" else 1.0
+            self.work_watts += weight * (work_joules / seconds - self.work_watts)
 
     def resting_watts(self, state: str, saves: bool) -> float:
         profile = self.profile

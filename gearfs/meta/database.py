@@ -131,12 +131,12 @@ class Database:
             raise _damaged(f"{name} is missing or empty")
         with _translating():
             self._environment = lmdb.open(
-                self.path,
+                str(self.path),
                 _MAP_BYTES,
                 subdir=False,
                 mode=0o600,
                 readahead=False,
-                lib_version=0 if create else -1,
+                lib_version=0,
             )
             try:
                 # Touching the map beyond the file's end would kill the process.

@@ -21,7 +21,7 @@ async def mend(store: Store, stripe: Stripe, targets: Mapping[int, int], cause: 
     pairs = (pair for slot in filled for pair in geometry.symbols(slot))
     chunks = sorted({chunk for pair in pairs for chunk, _ in geometry.terms(*pair)})
     addresses = [(stripe.id, c * stripe.chunk_bytes, geometry.chunk_length(c)) for c in chunks]
-    with store.array.hold(filled.values()):
+    with store.array.hold(filled.values()), store.table.pinned(stripe.id):
         parts = dict(zip(chunks, await store.read(addresses, cause), strict=True))
         await store.array.wake(filled.values(), cause)
         written = await store.writer.write_shards(stripe, filled, lambda c: joined(parts[c]), cause)

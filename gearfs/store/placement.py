@@ -97,8 +97,10 @@ def _staged(
 def place_hot(
     shape: Shape, conditions: Conditions, stripe_id: int, length: int, index: int = 0
 ) -> Placement | None:
+    """Places data that a background job moves home. The job has seen to the margin."""
     home = shape.home(index, conditions.healthy)
-    return home and _first_that_fits([_at(home, Tier.HOT, stripe_id)], conditions, length)
+    candidates = [_at(home, Tier.HOT, stripe_id)] if home else []
+    return _first_that_fits(candidates, conditions, length, margin=False)
 
 
 def _dense_sets(shape: Shape, disks: Sequence[int], conditions: Conditions) -> Iterator[list[int]]:
@@ -161,5 +163,5 @@ def place_new(
     return (
         _first_that_fits([*staged, hot], conditions, length)
         or place_cold(shape, conditions, stripe_id, length)
-        or _first_that_fits([hot], conditions, length, margin=False)
+        or place_hot(shape, conditions, stripe_id, length)
     )

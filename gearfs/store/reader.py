@@ -18,7 +18,7 @@ from gearfs.errors import GearfsError
 from gearfs.store.geometry import SUM_BYTES, Geometry
 from gearfs.store.payload import joined
 from gearfs.store.shard import salt, shard_name, unframe
-from gearfs.store.stripe import Stripe
+from gearfs.store.stripe import Stripe, Tier
 from gearfs.store.table import StripeTable
 
 # A disk that takes longer is read around, if the code allows, until it answers a probe.
@@ -27,6 +27,10 @@ _PATIENCE_SECONDS = 2.0
 
 class UnreadableError(GearfsError):
     """Too few sound symbols are left to yield the bytes."""
+
+    def __init__(self, stripe_id: int) -> None:
+        super().__init__(f"stripe {stripe_id:x} has too few sound shards left")
+        self.stripe_id = stripe_id
 
 
 class _Fetch:
@@ -73,8 +77,9 @@ class _Piece:
     def assemble(self, block_bytes: int) -> bool:
         length, terms = self.high - self.low, []
         for fetch in self.fetches:
-            if (blocks := fetch.blocks) is None:
+            if fetch.blocks is None:
                 return False
+            blocks = fetch.blocks.copy()
             blocks[-1] = blocks[-1][: fetch.skip + length - (len(blocks) - 1) * block_bytes]
             blocks[0] = blocks[0][fetch.skip :]
             terms.append((fetch.factor, blocks))
@@ -134,6 +139,8 @@ class Reader:
             # Background jobs read much at once, which would hold up the event loop.
             for fetch in piece.fetches if cause.user else ():
                 gate = gates[stripe.disks[fetch.slot]]
+                if stripe.tier is not Tier.HOT:
+                    gate.needed_at = trio.current_time()
                 if (raw := gate.read_cached(name, fetch.offset, fetch.size, True)) is not None:
                     self._check(stripe, fetch, raw)
             if not (equation and piece.assemble(geometry.block_bytes)):
@@ -167,13 +174,13 @@ class Reader:
         return None
 
     async def _block_by_block(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
-        """Several shards may be damaged in different blocks, and each block still be recoverable."""
+        """Shards that are damaged in different blocks may still yield each block."""
         chunk_bytes, block_bytes = stripe.chunk_bytes, stripe.geometry.block_bytes
         for piece in pieces:
             offset, length = piece.chunk * chunk_bytes + piece.low, piece.high - piece.low
-            if len(blocks := _cut(offset, length, chunk_bytes, block_bytes)) == 1 or not piece.bad:
-                if self._sleepers(stripe, [piece]) is None:
-                    raise UnreadableError(f"stripe {stripe.id:x} has too few sound shards left")
+            blocks = _cut(offset, length, chunk_bytes, block_bytes)
+            if (len(blocks) == 1 or not piece.bad) and self._sleepers(stripe, [piece]) is None:
+                raise UnreadableError(stripe.id)
             await self._from_disks(stripe, self._from_cache(stripe, blocks, cause), cause)
             piece.parts = [part for block in blocks for part in block.parts]
 
@@ -214,7 +221,7 @@ class Reader:
         gate, name = self._array.gates[stripe.disks[slot]], shard_name(stripe.id)
         request = Request(name, fetches[0].offset, sum(f.size for f in fetches), cause.user)
         work = functools.partial(_read_all, name=name, fetches=fetches)
-        patient = gate.slow_until or not cause.user
+        patient = gate.slow or not cause.user
         try:
             with trio.move_on_after(math.inf if patient else _PATIENCE_SECONDS) as scope:
                 results = await gate.call(Lane.READ, work, request)
@@ -222,17 +229,18 @@ class Reader:
             # The disk has gone to sleep or out of service. The next plan sees that.
             return
         if scope.cancelled_caught:
-            gate.mark_slow()
+            gate.set_slow(True)
             return
         for fetch, result in zip(fetches, results, strict=True):
             if isinstance(result, OSError):
                 gate.read_errors += result.errno == errno.EIO
             self._check(stripe, fetch, b"" if isinstance(result, OSError) else result)
 
-    def wake_ahead(self, stripe: Stripe, offset: int, length: int, cause: Cause) -> None:
-        """Starts the disks that a read of this range would have to wait for."""
+    def sleepers_for(self, stripe_id: int, offset: int, length: int) -> list[int] | None:
+        """The disks that a read of this range would wait for. None if it would fail."""
+        stripe = self._table.get(stripe_id)
         pieces = _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes)
-        self._array.start_waking(self._sleepers(stripe, pieces) or (), cause)
+        return self._sleepers(stripe, pieces) if stripe.disks else []
 
     async def advise(self, stripe: Stripe, offset: int, length: int, wanted: bool) -> None:
         """Has the members read a range ahead, all at once, or let go of its cached pages."""

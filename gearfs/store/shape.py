@@ -95,7 +95,7 @@ class Shape:
         return None if weakened and len(self.groups) > 1 else home
 
     def gears(self, healthy: Set[int], turn: int = 0) -> list[frozenset[int]]:
-        """The data disks that spin in each gear, from park to the top. `turn` picks a write group."""
+        """The data disks that spin in each gear, from park up. `turn` picks a write group."""
         usable = frozenset(self.data_disks) & frozenset(healthy)
         if self.hot:
             return [frozenset(), usable]

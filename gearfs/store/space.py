@@ -101,9 +101,9 @@ class Space:
         shard = self.shard_bytes
         return int(raw_bytes / (1 + SUM_BYTES / BLOCK_BYTES + _SHARD_OVERHEAD_BYTES / shard))
 
-    def dense_bytes(self, room: Mapping[int, int]) -> int:
+    def dense_bytes(self, room: Mapping[int, int], shape: Shape | None = None) -> int:
         """The data that `room` holds in the densest code that the layout allows."""
-        shape, healthy, total = self.shape, self._array.healthy(), 0.0
+        shape, healthy, total = shape or self.shape, self._array.healthy(), 0.0
         for index in range(len(shape.groups)):
             home = shape.group_home(index, healthy)
             if home and shape.recipe.dense:
@@ -119,17 +119,30 @@ class Space:
         room = {n: size - kept - int(margins * margin.get(n, 0)) for n, size in self.room().items()}
         return self._net(home_capacity(home, room)) if home else 0
 
-    def capacity_bytes(self) -> int:
-        return self.dense_bytes(self._budgets())
+    def margin_bytes(self) -> int:
+        """The data that one hot margin holds."""
+        home, margin = self.shape.home(0, self._array.healthy()), self.hot_margin()
+        return self._net(home_capacity(home, margin)) if home and margin else self.hot_stripe_bytes
+
+    def capacity_of(self, shape: Shape) -> int:
+        return self.dense_bytes(self._budgets(), shape)
 
     def dense_room_bytes(self) -> int:
         """The data that users may add right now without anything being moved or deleted."""
         kept = self.working_bytes
         return self.dense_bytes({number: size - kept for number, size in self.room().items()})
 
+    def mixed_room_bytes(self) -> int:
+        """Like `dense_room_bytes`, but allowing that writes first fill home down to its margin."""
+        margin, kept = self.hot_margin(), self.working_bytes
+        home = self.shape.home(0, self._array.healthy())
+        caps = {n: margin[n] for n in home.disks} if home and margin else {}
+        room = {n: min(size, caps.get(n, size)) - kept for n, size in self.room().items()}
+        return self.dense_bytes(room)
+
     def available_bytes(self) -> int:
         """What can still be written, once all garbage is collected and all data is dense."""
         if self._array.healthy().issuperset(self.shape.data_disks):
-            return max(0, self.capacity_bytes() - self._totals.live_bytes)
+            return max(0, self.capacity_of(self.shape) - self._totals.live_bytes)
         # Nothing is repacked while a disk is away, so only what is free now can be promised.
         return self.dense_room_bytes()

@@ -1,6 +1,6 @@
 """The store's face to the files above it: bytes go in as stripes, and come back by address."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import trio
 
@@ -9,6 +9,7 @@ from gearfs.disks.array import Array, Cause
 from gearfs.meta.tables import Tables
 from gearfs.store.payload import Payload
 from gearfs.store.reader import Reader
+from gearfs.store.reads import Reads
 from gearfs.store.shape import Shape
 from gearfs.store.space import Space
 from gearfs.store.stripe import Stripe
@@ -29,6 +30,9 @@ class Store:
         self.space = Space(array, self.table.totals, shape)
         self.reader = Reader(pool_id, array, self.table)
         self.writer = Writer(pool_id, array, self.table, self.space, nursery)
+        self.reads = Reads()
+        self.on_read: Callable[[Stripe, Cause], None] = lambda stripe, cause: None
+        """Told of each stripe that a user reads from the disks."""
 
     @property
     def shape(self) -> Shape:
@@ -37,29 +41,24 @@ class Store:
     def _source(self, stripe_id: int) -> Payload | Stripe:
         return self.writer.unwritten.get(stripe_id) or self.table.get(stripe_id)
 
-    def _unpin(self, stripe_ids: Iterable[int]) -> None:
-        pins = self.table.pins
-        for stripe_id in stripe_ids:
-            pins[stripe_id] -= 1
-            if not pins[stripe_id]:
-                del pins[stripe_id]
-
     async def read(self, addresses: Sequence[Address], cause: Cause) -> list[list[Bytes]]:
         """The parts of each address, as they were when the call began."""
         ranges: dict[int, list[tuple[int, int]]] = {}
         for stripe_id, offset, length in addresses:
             ranges.setdefault(stripe_id, []).append((offset, length))
         sources = [(stripe_id, self._source(stripe_id)) for stripe_id in ranges]
-        for stripe_id in ranges:
-            self.table.pins[stripe_id] += 1
+        self.table.pin(ranges)
         try:
             results = {}
             for stripe_id, source in sources:
                 if isinstance(source, Payload):
                     parts = [source.parts(*each) for each in ranges[stripe_id]]
                 else:
+                    if cause.user:
+                        self.reads.count(source, ranges[stripe_id][0][0])
+                        self.on_read(source, cause)
                     parts = await self.reader.read(source, ranges[stripe_id], cause)
                 results[stripe_id] = iter(parts)
         finally:
-            self._unpin(ranges)
+            self.table.unpin(ranges)
         return [next(results[stripe_id]) for stripe_id, _, _ in addresses]

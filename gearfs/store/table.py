@@ -1,8 +1,8 @@
 """The stripe records, and the indexes that the background jobs find their work in."""
 
 import struct
-from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from gearfs.coding.code import Code
 from gearfs.errors import DamageError
@@ -50,8 +50,8 @@ class StripeTable:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
         self.totals = Totals(tables.get(keys.TOTALS))
-        self.pins: Counter[int] = Counter()
-        """Stripes that are being read. Their shards are not deleted."""
+        self.pins: dict[int, int] = {}
+        """Stripes that are being read or written. Their shards are not deleted."""
         self._recorded_totals = Totals(tables.get(keys.TOTALS))
         self._changed: dict[int, Stripe] = {}
         self._cache: dict[int, Stripe] = {}
@@ -82,6 +82,23 @@ class StripeTable:
             raise DamageError(f"stripe {stripe_id:x} is not in the metadata; run gearfs fsck")
         return stripe
 
+    def pin(self, stripe_ids: Iterable[int]) -> None:
+        for stripe_id in stripe_ids:
+            self.pins[stripe_id] = self.pins.get(stripe_id, 0) + 1
+
+    def unpin(self, stripe_ids: Iterable[int]) -> None:
+        for stripe_id in stripe_ids:
+            if left := self.pins.pop(stripe_id) - 1:
+                self.pins[stripe_id] = left
+
+    @contextmanager
+    def pinned(self, stripe_id: int) -> Iterator[None]:
+        self.pin([stripe_id])
+        try:
+            yield
+        finally:
+            self.unpin([stripe_id])
+
     def is_recorded_on(self, stripe_id: int, number: int) -> bool:
         stripe = self._recorded(stripe_id)
         return stripe is not None and number in dict(stripe.shards(stripe.present))
@@ -110,6 +127,9 @@ class StripeTable:
     def owners(self, stripe_id: int) -> list[Owner]:
         """Every segment that was ever written into the stripe. Some may have moved on."""
         return list(_OWNER.iter_unpack(self.tables.get(keys.one(keys.OWNERS, stripe_id)) or b""))
+
+    def is_owner(self, stripe_id: int, owner: Owner) -> bool:
+        return _OWNER.pack(*owner) in (self.tables.get(keys.one(keys.OWNERS, stripe_id)) or b"")
 
     def discard(self, number: int, stripe_id: int, size: int) -> None:
         """Queues a shard that no record names for deletion."""

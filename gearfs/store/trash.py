@@ -55,10 +55,10 @@ async def empty_trash(store: Store, number: int) -> bool:
     return bool(stripe_ids)
 
 
-async def find_orphans(store: Store, gate: Gate, folder: str, before_id: int) -> list[str]:
-    """Shards of an earlier run that no commit names, such as those that a crash cut off.
+async def find_orphans(store: Store, gate: Gate, folder: str) -> list[str]:
+    """Shards that no commit names, such as those that a crash cut off.
 
-    A shard that stopped being named in this run is in the trash, and is deleted from there.
+    A shard that a commit stopped naming is in the trash, and is deleted from there once it is safe.
     """
     orphans, tables = [], store.table.tables
     for name in await gate.call(Lane.READ, lambda media: media.names(f"{FOLDER}/{folder}")):
@@ -68,7 +68,7 @@ async def find_orphans(store: Store, gate: Gate, folder: str, before_id: int) ->
         trashed = tables.get(keys.two(keys.TRASH, gate.number, stripe_id)) is not None
         recorded = store.table.is_recorded_on(stripe_id, gate.number)
         named = trashed or recorded or _is_named(store, stripe_id, gate.number)
-        if match[2] or (stripe_id < before_id and not named):
+        if stripe_id not in store.table.pins and (match[2] or not named):
             orphans.append(f"{FOLDER}/{folder}/{name}")
     return orphans
 
@@ -78,6 +78,6 @@ async def shard_folders(gate: Gate) -> list[str]:
     return sorted(name for name in names if re.fullmatch("[0-9a-f]+", name))
 
 
-async def sweep_folder(store: Store, gate: Gate, folder: str, before_id: int) -> None:
-    if orphans := await find_orphans(store, gate, folder, before_id):
+async def sweep_folder(store: Store, gate: Gate, folder: str) -> None:
+    if orphans := await find_orphans(store, gate, folder):
         await _delete(store, gate, orphans)

@@ -36,6 +36,8 @@ class Writer:
         self.unwritten_bytes = 0
         self.stuck: dict[int, DiskError] = {}
         """Sealed stripes that no disks would take. Each commit tries them again."""
+        self.abandoned = False
+        """Whether a write was cancelled, and may have left a shard that nothing names."""
         self.progress = Bell()
         self._pool_id = pool_id
         self._array = array
@@ -103,6 +105,7 @@ class Writer:
     async def write(self, stripe_id: int, payload: Payload, place: Place, cause: Cause) -> Stripe:
         """Makes a stripe durable with its full tolerance. If a disk fails, it is placed anew."""
         touched: dict[int, int] = {}
+        self._table.pin([stripe_id])
         try:
             for _ in range(2 * len(self._array.gates) + 1):
                 placement = place(self.conditions(), stripe_id, payload.length)
@@ -115,6 +118,7 @@ class Writer:
                         del touched[number]
                     return stripe
         finally:
+            self._table.unpin([stripe_id])
             for number, size in touched.items():
                 self._table.discard(number, stripe_id, size)
         if self._array.healthy():
@@ -168,6 +172,9 @@ class Writer:
                 gate.space = await gate.call(Lane.WRITE, work, request)
             except DiskError:
                 return
+            except trio.Cancelled:
+                self.abandoned = True
+                raise
             written |= 1 << slot
 
         async with trio.open_nursery() as nursery:

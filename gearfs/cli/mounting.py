@@ -1,0 +1,178 @@
+"""`gearfs mount` and `gearfs unmount`."""
+
+import json
+import os
+import select
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import NoReturn
+
+import click
+
+from gearfs.cli.targets import PATH, say
+from gearfs.errors import GearfsError, InputError, describe
+from gearfs.mount import kernel
+from gearfs.mount.channel import connect
+from gearfs.mount.options import parse_options
+from gearfs.pool.mountinfo import find_mount, pool_mounts, resolve
+
+Daemon = Callable[[Callable[[], None]], None]
+
+_REAP_SECONDS = 2.0
+
+
+def _prepare_point(folder: Path, point: Path) -> None:
+    while (mount := find_mount(point=point)) and kernel.is_stale(point):
+        kernel.detach(point, lazy=True)
+        say(f"gearfs: cleared the mount that a dead daemon left on {point}", err=True)
+    if mount:
+        raise GearfsError(f"{mount.folder} is already mounted on {point}")
+    if not point.is_dir():
+        raise InputError(f"the mount point {point} is not a directory; make it first")
+    from gearfs.pool.folder import read_pool_file
+
+    for path in folder, *read_pool_file(folder).disks:
+        if path.is_relative_to(point):
+            raise InputError(f"mounting on {point} would hide {path}, which the pool needs")
+
+
+def _be_daemon(daemon: Daemon, pipe: int) -> NoReturn:
+    """Runs in the child. The parent waits for one line on the pipe."""
+
+    def tell(status: int, message: str) -> None:
+        nonlocal pipe
+        if pipe >= 0:
+            with suppress(OSError):
+                os.write(pipe, json.dumps([status, message]).encode())
+            os.close(pipe)
+            pipe = -1
+
+    status = 1
+    try:
+        os.setsid()
+        if os.fork():
+            os._exit(0)
+        os.chdir("/")
+        null = os.open(os.devnull, os.O_RDWR)
+        for fd in range(3):
+            os.dup2(null, fd)
+        os.closerange(3, pipe)
+        os.closerange(pipe + 1, 1 << 16)
+        daemon(lambda: tell(0, ""))
+        status = 0
+    except GearfsError as error:
+        tell(error.exit_status, str(error))
+    except OSError as error:
+        tell(1, f"{error.filename}: {describe(error)}" if error.filename else describe(error))
+    except Exception as error:
+        tell(1, f"the daemon failed: {traceback.format_exception_only(error)[-1].strip()}")
+    finally:
+        os._exit(status)
+
+
+def _in_background(daemon: Daemon) -> None:
+    reading, writing = os.pipe()
+    if not (child := os.fork()):
+        _be_daemon(daemon, writing)
+    os.close(writing)
+    os.waitpid(child, 0)
+    with open(reading, "rb") as pipe:
+        status, message = json.loads(pipe.read() or '[1, "the daemon died; try gearfs fsck"]')
+    if status:
+        raise (InputError if status == 2 else GearfsError)(message)
+
+
+@click.command("mount")
+@click.argument("pool", type=PATH)
+@click.argument("mountpoint", type=PATH)
+@click.option(
+    "-f", "--foreground", is_flag=True, help="Stay in front, and log to the terminal too."
+)
+@click.option(
+    "-o", "option_lists", multiple=True, metavar="OPTIONS", help="Such as allow_other,ro."
+)
+@click.option("-s", "sloppy", is_flag=True, help="Pass over unknown options.")
+@click.option("-v", "verbose", is_flag=True, help="Say what was mounted.")
+@click.option("-n", is_flag=True, expose_value=False, hidden=True)
+@click.option("-t", expose_value=False, hidden=True)
+@click.option("--fake", is_flag=True, help="Check the arguments, but do not mount.")
+def mount_command(
+    pool: Path,
+    mountpoint: Path,
+    foreground: bool,
+    option_lists: tuple[str, ...],
+    sloppy: bool,
+    verbose: bool,
+    fake: bool,
+) -> None:
+    """Mount a pool. Returns once the mount serves.
+
+    \b
+    Example:
+      gearfs mount /var/lib/tank /srv/tank -o allow_other
+    """
+    folder, point, options = resolve(pool), resolve(mountpoint), parse_options(option_lists, sloppy)
+    _prepare_point(folder, point)
+    kernel.check_fuse()
+    try:
+        from gearfs.mount.daemon import run_daemon
+    except ImportError as error:
+        raise GearfsError(
+            f"FUSE cannot be loaded: {error}.\n"
+            f"Install it ({kernel.PACKAGES}), then pip install pyfuse3"
+        ) from None
+    if fake:
+        return
+    if foreground:
+        run_daemon(folder, point, options, True, lambda: None)
+        return
+    _in_background(lambda ready: run_daemon(folder, point, options, False, ready))
+    if verbose:
+        say(f"gearfs: {folder} mounted on {point}")
+
+
+def _wait_for_exit(process: int, pid: int) -> None:
+    select.select([process], [], [])
+    deadline = time.monotonic() + _REAP_SECONDS
+    # A daemon stays listed until init reaps it. One that ran in front waits for its own parent.
+    with suppress(OSError):
+        while "\nPPid:\t1\n" in Path(f"/proc/{pid}/status").read_text():
+            if time.monotonic() > deadline:
+                return
+            time.sleep(0.005)
+
+
+@click.command("unmount")
+@click.argument("mountpoint", type=PATH)
+def unmount_command(mountpoint: Path) -> None:
+    """Unmount a pool. Returns once all is durable and the daemon is gone."""
+    path = resolve(mountpoint)
+    if (mount := find_mount(point=path) or find_mount(source=path)) is None:
+        raise InputError(f"{path} is not a gearfs mount point")
+    stale = kernel.is_stale(mount.point)
+    if stale or (channel := connect(mount.folder)) is None:
+        kernel.detach(mount.point, lazy=stale)
+        if stale:
+            say(f"gearfs: the daemon of {mount.point} had died; the mount is cleared", err=True)
+        return
+    with closing(channel):
+        if sum(other.device == mount.device for other in pool_mounts()) > 1:
+            kernel.detach(mount.point)
+            channel.send("commit")
+            channel.result()
+            say("gearfs: the pool is still mounted elsewhere, so its daemon runs on", err=True)
+            return
+        process = os.pidfd_open(channel.pid)
+        try:
+            channel.send("farewell")
+            channel.result()
+            kernel.detach(mount.point)
+            with suppress(ConnectionError):
+                channel.send("stop")
+            channel.result()
+            _wait_for_exit(process, channel.pid)
+        finally:
+            os.close(process)

@@ -1,0 +1,141 @@
+"""Reading, writing and truncating files, and packing the written bytes into stripes."""
+
+import errno
+import stat
+import time
+
+from gearfs.coding.field import Bytes
+from gearfs.disks.array import Cause
+from gearfs.files.extents import Extent, Extents, segments_of
+from gearfs.files.inodes import Inode, Inodes, fail
+from gearfs.files.pending import Pending
+from gearfs.store.payload import Payload, joined
+from gearfs.store.store import Address, Store
+
+MAX_FILE_BYTES = (1 << 63) - 1
+
+# A file with this share of a stripe waiting gets a stripe to itself, which its deletion frees.
+_OWN_STRIPE_SHARE = 8
+
+Run = tuple[int, int, bytes]
+"""An inode's number, an offset in it, and the bytes there."""
+
+
+class Contents:
+    def __init__(self, inodes: Inodes, extents: Extents, store: Store) -> None:
+        self.pending: dict[int, Pending] = {}
+        self.pending_bytes = 0
+        self.stripe_bytes = store.space.hot_stripe_bytes
+        self.last_writer = Cause("a write", user=True)
+        """Who to name if writing the next stripe wakes a disk."""
+        self._inodes = inodes
+        self._extents = extents
+        self._store = store
+
+    def allocated_bytes(self, inode: Inode) -> int:
+        pending = self.pending.get(inode.number)
+        return min(inode.size, inode.stored_bytes + pending.size) if pending else inode.stored_bytes
+
+    async def read(self, number: int, offset: int, length: int, cause: Cause) -> Bytes:
+        inode = self._inodes.get(number)
+        end = min(offset + length, inode.size)
+        if end <= offset:
+            return b""
+        # All is looked up before the first wait, so the read sees one state of the file.
+        plan: list[Bytes | None] = []
+        addresses: list[Address] = []
+        pending = self.pending.get(number)
+        for start, run in [*(pending.find(offset, end) if pending else ()), (end, b"")]:
+            stored = self._extents.find(inode, offset, start - offset) if start > offset else ()
+            for at, size, stripe, place in stored:
+                plan += (bytes(at - offset), None) if at > offset else (None,)
+                addresses.append((stripe, place, size))
+                offset = at + size
+            plan += filter(None, (bytes(start - offset), run))
+            offset = start + len(run)
+        fetched = iter(await self._store.read(addresses, cause) if addresses else ())
+        parts: list[Bytes] = []
+        for item in plan:
+            parts += next(fetched) if item is None else (item,)
+        return joined(parts)
+
+    def write(self, number: int, offset: int, data: bytes) -> None:
+        inode, end = self._inodes.get(number), offset + len(data)
+        if end > MAX_FILE_BYTES:
+            raise fail(errno.EFBIG)
+        if not data:
+            return
+        pending = self.pending.get(number)
+        if pending is None:
+            pending = self.pending[number] = Pending()
+        self.pending_bytes -= pending.size
+        pending.write(offset, data)
+        self.pending_bytes += pending.size
+        inode.size = max(inode.size, end)
+        inode.mtime_ns = inode.ctime_ns = time.time_ns()
+        self._inodes.touch(inode)
+        while pending.size >= self.stripe_bytes:
+            self._seal(self._take(number, self.stripe_bytes))
+
+    def truncate(self, inode: Inode, size: int) -> None:
+        if not stat.S_ISREG(inode.mode):
+            raise fail(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
+        if size < inode.size:
+            if pending := self.pending.get(inode.number):
+                self.pending_bytes -= pending.size
+                if size:
+                    pending.remove(size, inode.size)
+                if size and pending.size:
+                    self.pending_bytes += pending.size
+                else:
+                    del self.pending[inode.number]
+            self._extents.cut_off(inode, size)
+        inode.size = size
+        self._inodes.touch(inode)
+
+    def _take(self, number: int, limit: int) -> list[Run]:
+        pending = self.pending[number]
+        runs = [(number, offset, run) for offset, run in pending.take(limit)]
+        self.pending_bytes -= sum(len(run) for _, _, run in runs)
+        if not pending.size:
+            del self.pending[number]
+        return runs
+
+    def _seal(self, runs: list[Run]) -> None:
+        writer = self._store.writer
+        stripe_id, place = writer.take_id(), 0
+        mapped: list[tuple[int, Extent]] = []
+        for number, offset, run in runs:
+            last_number, (at, size, _, last_place) = mapped[-1] if mapped else (0, (0, 0, 0, 0))
+            if (last_number, at + size) == (number, offset):
+                mapped[-1] = number, (at, size + len(run), stripe_id, last_place)
+            else:
+                mapped.append((number, (offset, len(run), stripe_id, place)))
+            place += len(run)
+        owners = [(n, index) for n, (at, size, _, _) in mapped for index in segments_of(at, size)]
+        cause = self.last_writer._replace(reason="a write")
+        writer.seal(stripe_id, Payload([run for _, _, run in runs]), owners, cause)
+        for number, extent in mapped:
+            inode = self._inodes.get(number)
+            self._extents.put(inode, extent)
+            self._inodes.touch(inode)
+
+    def seal_down_to(self, limit: int) -> None:
+        """Seals the files that have waited longest, until at most `limit` bytes are pending."""
+        runs: list[Run] = []
+        room = self.stripe_bytes
+        for number, pending in list(self.pending.items()):
+            if self.pending_bytes <= limit and not runs:
+                break
+            while pending.size * _OWN_STRIPE_SHARE >= self.stripe_bytes:
+                self._seal(self._take(number, self.stripe_bytes))
+            if pending.size > room:
+                self._seal(runs)
+                runs, room = [], self.stripe_bytes
+                if self.pending_bytes <= limit:
+                    break
+            if pending.size:
+                room -= pending.size
+                runs += self._take(number, pending.size)
+        if runs:
+            self._seal(runs)

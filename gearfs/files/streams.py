@@ -1,0 +1,85 @@
+"""Follows a reader through a file, so that disks read ahead together and wake before they are
+needed."""
+
+import trio
+
+from gearfs.disks.array import Cause
+from gearfs.files.extents import Extent
+from gearfs.files.files import Files
+from gearfs.text.units import GIB, KIB, MIB
+
+_STREAM_BYTES = 256 * KIB
+_WINDOW_BYTES = 8 * MIB
+# The kernel's own read-ahead sends requests a little out of order.
+_SLACK_BYTES = 4 * MIB
+_MAX_HORIZON_BYTES = 4 * GIB
+_MAX_EXTENTS = 1024
+
+
+class Stream:
+    """One open file."""
+
+    __slots__ = ("advised_to", "began", "busy", "cause", "check_at", "end", "start", "woken_for")
+
+    def __init__(self, cause: Cause) -> None:
+        self.cause = cause
+        self.start = self.end = self.advised_to = self.woken_for = 0
+        self.check_at = _STREAM_BYTES
+        self.began = 0.0
+        self.busy = False
+
+    def note_read(self, offset: int, length: int) -> bool:
+        """Returns whether it is time to call `look_ahead`."""
+        if not self.began or not -_SLACK_BYTES <= offset - self.end <= length:
+            self.start = self.end = self.advised_to = self.woken_for = offset
+            self.check_at, self.began = offset + length + _STREAM_BYTES, trio.current_time()
+        self.end = max(self.end, offset + length)
+        if self.end < self.check_at or self.busy:
+            return False
+        self.check_at = self.end + min(_WINDOW_BYTES // 4, self.end - self.start)
+        self.busy = True
+        return True
+
+
+def _extents(files: Files, stream: Stream, start: int, end: int) -> list[Extent]:
+    inode = files.inodes.find(stream.cause.inode)
+    if inode is None or min(end, inode.size) <= start:
+        return []
+    return files.extents.find(inode, start, min(end, inode.size) - start)[:_MAX_EXTENTS]
+
+
+def _wake_next_disk(files: Files, stream: Stream) -> None:
+    """Starts the next sleeping disk in time for the reader, and none after it until then."""
+    array = files.store.array
+    if stream.end < stream.woken_for or len(array.awake()) == len(array.gates):
+        return
+    wake_seconds = max(gate.meter.profile.wake_seconds for gate in array.gates.values())
+    lead_seconds = 2 * (wake_seconds + array.settings.stagger) / array.clock.speed
+    rate = (stream.end - stream.start) / max(0.001, trio.current_time() - stream.began)
+    horizon = min(int(rate * lead_seconds) + MIB, _MAX_HORIZON_BYTES)
+    for at, size, stripe, place in _extents(files, stream, stream.end, stream.end + horizon):
+        if sleepers := files.store.reader.sleepers_for(stripe, place, size):
+            array.start_waking(sleepers, stream.cause._replace(reason="reading ahead"))
+            stream.woken_for = at
+            return
+
+
+async def _advise(files: Files, extents: list[Extent], wanted: bool) -> None:
+    for _, size, stripe_id, place in extents:
+        if size >= _STREAM_BYTES and (stripe := files.store.table.find(stripe_id)) and stripe.disks:
+            await files.store.reader.advise(stripe, place, size, wanted)
+
+
+async def look_ahead(files: Files, stream: Stream) -> None:
+    try:
+        _wake_next_disk(files, stream)
+        window = min(_WINDOW_BYTES, 2 * (stream.end - stream.start))
+        if stream.advised_to - stream.end < window:
+            start, stream.advised_to = max(stream.advised_to, stream.end), stream.end + 2 * window
+            await _advise(files, _extents(files, stream, start, stream.advised_to), wanted=True)
+            # The mount's page cache has what was read, so the members need not keep it too.
+            behind = stream.end - _SLACK_BYTES
+            passed = _extents(files, stream, max(stream.start, behind - 2 * window), behind)
+            await _advise(files, passed, wanted=False)
+    finally:
+        stream.busy = False

@@ -1,0 +1,156 @@
+"""The daemon's life: open the pool, serve it, and leave everything durable."""
+
+import gc
+import logging
+import logging.handlers
+import os
+import resource
+import signal
+import socket
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from gearfs.errors import GearfsError, describe
+from gearfs.mount import kernel
+from gearfs.mount.handlers import Handlers
+from gearfs.mount.loop import RequestLoop
+from gearfs.mount.options import Options
+from gearfs.mount.server import Server, listening
+from gearfs.pool.folder import LOG_FILE
+from gearfs.pool.mountinfo import find_mount
+from gearfs.pool.pool import Pool, open_pool
+from gearfs.text.units import MIB
+
+log = logging.getLogger(__name__)
+
+_FLUSH_SECONDS = 60.0
+
+
+def _start_log(folder: Path, foreground: bool) -> None:
+    logging.raiseExceptions = False
+    handlers: list[logging.Handler] = [logging.StreamHandler()] if foreground else []
+    with suppress(OSError):
+        os.close(os.open(folder / LOG_FILE, os.O_CREAT | os.O_WRONLY, 0o600))
+        rotating = logging.handlers.RotatingFileHandler
+        handlers.append(rotating(folder / LOG_FILE, "a", MIB, 1, errors="backslashreplace"))
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=handlers)
+
+
+def _tune_process() -> None:
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 1 << 16), hard_limit))
+    # A request should not wait long for a thread that is encoding or committing.
+    sys.setswitchinterval(0.0005)
+    # The caches hold many objects and no cycles, and each full collection stalls every request.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
+
+
+def _tell_systemd(message: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
+            notifier.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+@contextmanager
+def _attached(handlers: Handlers, folder: Path, point: Path, options: Options) -> Iterator[None]:
+    fd = kernel.mount_directly(folder, point, options)
+    try:
+        if fd is None:
+            pyfuse3.init(handlers, str(point), kernel.fuse_options(folder, options))
+        else:
+            pyfuse3.init(handlers, f"/dev/fd/{fd}", set())
+    except RuntimeError:
+        needs = "user_allow_other in /etc/fuse.conf, and " * ("allow_other" in options.words)
+        raise GearfsError(
+            f"cannot mount on {point}; a user needs {needs}to own the directory"
+        ) from None
+    mount = find_mount(point=point)
+    try:
+        yield
+    finally:
+        pyfuse3.close(unmount=False)
+        # By now another daemon may have mounted here, and its mount must be left alone.
+        if mount and mount == find_mount(point=point) and kernel.is_stale(point):
+            with suppress(GearfsError):
+                kernel.detach(point, lazy=True)
+
+
+async def _serve(
+    pool: Pool,
+    point: Path,
+    options: Options,
+    server: Server,
+    stop: trio.Event,
+    ready: Callable[[], None],
+) -> None:
+    loop, folder = RequestLoop(lean="stock_loop" not in options.words), pool.core.folder
+
+    async def announce() -> None:
+        await trio.to_thread.run_sync(kernel.is_stale, point, abandon_on_cancel=True)
+        kernel.widen_read_ahead(point)
+        log.info("serving %s on %s", folder, point)
+        _tell_systemd("READY=1")
+        ready()
+        await stop.wait()
+        if find_mount(point=point):
+            with trio.move_on_after(_FLUSH_SECONDS):
+                await trio.to_thread.run_sync(
+                    kernel.flush_mapped_pages, point, abandon_on_cancel=True
+                )
+        loop.stop()
+
+    with listening(folder) as listener:
+        async with trio.open_nursery() as nursery:
+            with _attached(Handlers(pool, nursery, options.atime), folder, point, options):
+                _tune_process()
+                pool.start(nursery)
+                nursery.start_soon(server.serve, pool, listener)
+                nursery.start_soon(announce)
+                await loop.run()
+                nursery.cancel_scope.cancel()
+    _tell_systemd("STOPPING=1")
+
+
+async def _run(
+    folder: Path, point: Path, options: Options, foreground: bool, ready: Callable[[], None]
+) -> None:
+    stop, token = trio.Event(), trio.lowlevel.current_trio_token()
+    server, failure = Server(stop.set), None
+    try:
+        async with open_pool(folder, writable=not options.read_only, mountpoint=point) as pool:
+            _start_log(folder, foreground)
+            # They stay caught to the end, so a second signal cannot cut the last commit short.
+            for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+                signal.signal(number, lambda *_: _soon(token, stop.set))
+            await _serve(pool, point, options, server, stop, ready)
+        if damage := pool.core.committer.halted:
+            raise GearfsError(f"the latest changes were not saved: {damage}")
+        log.info("unmounted")
+    except OSError as error:
+        failure = GearfsError(describe(error))
+        raise
+    except Exception as error:
+        failure = GearfsError(str(error))
+        raise
+    finally:
+        if failure and logging.getLogger().handlers:
+            log.error("%s", failure)
+        server.say_farewell(failure)
+
+
+def _soon(token: trio.lowlevel.TrioToken, action: Callable[[], None]) -> None:
+    with suppress(trio.RunFinishedError):
+        token.run_sync_soon(action)
+
+
+def run_daemon(
+    folder: Path, point: Path, options: Options, foreground: bool, ready: Callable[[], None]
+) -> None:
+    """Returns once the pool is unmounted and durable. It calls `ready` when the mount serves."""
+    trio.run(_run, folder, point, options, foreground, ready)

@@ -1,0 +1,88 @@
+"""The parts of an open pool that its jobs and commands work on."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from gearfs.disks.array import Array
+from gearfs.files.files import Files
+from gearfs.meta import keys
+from gearfs.meta.journal import Journal
+from gearfs.meta.tables import Tables
+from gearfs.pool.alerts import Alerts
+from gearfs.pool.commit import Committer
+from gearfs.pool.config import Config
+from gearfs.pool.folder import write_pool_file
+from gearfs.pool.members import Members
+from gearfs.pool.settings import Settings
+from gearfs.store.shape import Shape
+from gearfs.store.store import Store
+
+
+def journal_candidates(shape: Shape, array: Array, buffer_tolerance: int) -> tuple[list[int], int]:
+    """Disks that are awake anyway come first. One more copy than the tolerance survives both the
+    failures that the layout allows and the loss of the pool directory."""
+    healthy, serving = array.healthy(), array.serving
+    spinning = [number for number in shape.data_disks if number in serving]
+    order = dict.fromkeys((*shape.hot, *spinning, *shape.buffers, *shape.data_disks))
+    buffered = not spinning and not shape.hot and healthy.intersection(shape.buffers)
+    tolerance = min(shape.tolerance, buffer_tolerance) if buffered else shape.tolerance
+    return [number for number in order if number in healthy], tolerance + 1
+
+
+@dataclass
+class Core:
+    folder: Path
+    settings: Settings
+    config: Config
+    members: Members
+    array: Array
+    tables: Tables
+    journal: Journal
+    store: Store
+    files: Files
+    committer: Committer
+    alerts: Alerts
+    writable: bool
+
+    @property
+    def shape(self) -> Shape:
+        return self.store.shape
+
+    @property
+    def stamp(self) -> int:
+        """What labels say while the pool is open. Closing adds one."""
+        return 2 * self.journal.tip.epoch
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every disk that has a role is in service."""
+        return self.array.healthy().issuperset(self.shape.members)
+
+    def save_config(self) -> None:
+        given = self.settings.given.items()
+        self.config.settings = {os.fsencode(key): os.fsencode(text) for key, text in given}
+        self.tables.put(keys.CONFIG, self.config.pack())
+
+    def save_pool_file(self) -> None:
+        write_pool_file(self.folder, self.members.paths, self.settings.given)
+
+    def reshape(self, shape: Shape) -> None:
+        self.config.take_shape(shape)
+        self.store.space.shape = shape
+        self.save_config()
+        self.array.note_change()
+
+    def reserve_for_journal(self) -> None:
+        """A disk that holds the journal needs room for it to grow, and for the next checkpoint."""
+        space, checkpoint = self.store.space, self.journal.checkpoint_bytes()
+        holders, sizes = self.journal.disks(), self.journal.archive.sizes
+        wanted = {
+            n: space.shard_bytes
+            + (3 * checkpoint + space.shard_bytes if n in holders else checkpoint)
+            for n in self.array.gates
+        }
+        space.journal_reserve = {
+            n: max(space.shard_bytes, size - sum(sizes.get(n, {}).values()))
+            for n, size in wanted.items()
+        }

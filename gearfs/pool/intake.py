@@ -1,0 +1,169 @@
+"""Admits changes only while they are sure to be stored, so ENOSPC comes from the call itself."""
+
+import errno
+import os
+from contextlib import suppress
+
+import trio
+
+from gearfs.disks.array import Cause
+from gearfs.disks.gate import DiskError
+from gearfs.files.inodes import fail
+from gearfs.pool.core import Core
+from gearfs.pool.jobs import compaction, destaging, reshaping
+from gearfs.pool.jobs.runner import Jobs
+from gearfs.store.stripe import Tier
+from gearfs.text.units import MIB
+
+CHANGE_BYTES = 512
+"""What one change to the metadata is charged."""
+
+_SLICE_BYTES = 4 * MIB
+_PENDING_BYTES = 48 * MIB
+_UNWRITTEN_BYTES = 48 * MIB
+_BATCH_RECORDS = 40_000
+_BATCH_BYTES = 16 * MIB
+_FOLDER_RESERVE_BYTES = 2 * MIB
+_MAKE_ROOM = Cause("making room")
+
+
+class Intake:
+    """A handler takes its cost from `credit`. Only when that runs out must it call `refill`."""
+
+    def __init__(self, core: Core, jobs: Jobs) -> None:
+        self.credit = -1
+        self._core = core
+        self._jobs = jobs
+        self._space = core.store.space
+        self._lock = trio.Lock()
+        self._nothing_to_demote = False
+        self._full_at: object = None
+
+    async def admit(self, cost: int, *, grows: bool = True) -> None:
+        self.credit -= cost
+        if self.credit < 0:
+            await self.refill(cost, grows=grows)
+
+    async def refill(self, cost: int, *, grows: bool = True) -> None:
+        """A change that does not grow the pool, such as a deletion, is let in when it is full."""
+        core = self._core
+        if not core.writable:
+            raise fail(errno.EROFS)
+        if core.committer.halted:
+            raise fail(errno.EIO)
+        await self._bound_metadata()
+        if not grows:
+            return
+        # Writers who came earlier and are waiting for room go first.
+        if self._lock.locked() or self._must_wait(cost):
+            async with self._lock:
+                await self._wait_for_room(cost)
+        room = min(self._allowance(), self._folder_room(cost))
+        self.credit = min(_SLICE_BYTES, room) - cost
+
+    async def _bound_metadata(self) -> None:
+        core = self._core
+        records = len(core.tables.open_batch) + len(core.files.inodes.changed)
+        fullness = max(records / _BATCH_RECORDS, core.tables.open_bytes / _BATCH_BYTES)
+        if fullness > 2:
+            await core.committer.commit()
+        elif fullness > 1:
+            core.committer.hurry()
+
+    def _folder_room(self, cost: int) -> int:
+        """How many bytes of changes the pool directory has room to record."""
+        core = self._core
+        # LMDB copies each page that a batch touches, so the batch under way needs room too.
+        free = self.folder_free_bytes() - CHANGE_BYTES * len(core.tables.open_batch)
+        if free <= 0 or core.committer.database_error:
+            core.alerts.send(
+                "pool-directory", f"the pool directory {core.folder} is full or failing"
+            )
+            core.committer.hurry()
+            raise fail(errno.ENOSPC)
+        return max(free, cost)
+
+    def _must_wait(self, cost: int) -> bool:
+        contents, writer = self._core.files.contents, self._core.store.writer
+        contents.stripe_bytes = self._space.hot_stripe_bytes
+        if contents.pending_bytes > max(_PENDING_BYTES, contents.stripe_bytes):
+            contents.seal_down_to(contents.pending_bytes - contents.stripe_bytes)
+        busy = writer.unwritten_bytes > max(_UNWRITTEN_BYTES, contents.stripe_bytes)
+        return bool(self._core.committer.error or writer.stuck or busy or self._allowance() < cost)
+
+    def folder_free_bytes(self) -> int:
+        status = os.statvfs(self._core.folder)
+        return max(0, status.f_bavail * status.f_frsize - _FOLDER_RESERVE_BYTES)
+
+    def used_bytes(self) -> int:
+        return self._core.store.table.totals.live_bytes + self._core.files.contents.pending_bytes
+
+    def available_bytes(self) -> int:
+        return max(0, self._space.available_bytes() - self._core.files.contents.pending_bytes)
+
+    def _allowance(self) -> int:
+        """The bytes that can be placed at once, with nothing moved or deleted first."""
+        core, space, totals = self._core, self._space, self._core.store.table.totals
+        room = space.hot_bytes()
+        self._nothing_to_demote &= not room
+        movable = core.shape.is_tiered and totals.tier(Tier.HOT).live_bytes
+        if not movable or self._nothing_to_demote:
+            room = max(room, space.mixed_room_bytes())
+        room -= core.files.contents.pending_bytes + core.store.writer.unwritten_bytes
+        if core.shape.buffers:
+            room -= totals.tier(Tier.STAGED).live_bytes
+        return min(room, self.available_bytes())
+
+    async def _wait_for_room(self, cost: int) -> None:
+        core, writer = self._core, self._core.store.writer
+        while self._must_wait(cost):
+            if core.committer.error or writer.stuck:
+                await self._jobs.work.empty_trash()
+                await core.committer.commit()
+            elif writer.unwritten:
+                await writer.progress.next().wait()
+            elif not await self._make_room(cost):
+                core.alerts.send("pool-full", "the pool is full")
+                raise fail(errno.ENOSPC if core.array.healthy() else errno.EIO)
+
+    def _state(self) -> object:
+        core = self._core
+        free = [gate.space.free_bytes for gate in core.array.gates.values()]
+        return core.store.table.totals.live_bytes, core.files.contents.pending_bytes, free
+
+    async def _make_room(self, cost: int) -> bool:
+        """Takes the cheapest step that may free something. Returns False if there is none."""
+        core, work = self._core, self._jobs.work
+        if self._state() == self._full_at:
+            return False
+        with work.urgently(), suppress(DiskError):
+            await work.free_space()
+            if self._allowance() >= cost or core.store.writer.unwritten:
+                return True
+            # A degraded pool promises only what is free now, but its garbage can still go.
+            if (self.available_bytes() >= cost or not core.is_whole) and await self._free_more():
+                return True
+        self._full_at = self._state()
+        return False
+
+    async def _free_more(self) -> bool:
+        core, work, sums = self._core, self._jobs.work, self._core.store.table.totals.disks
+        asleep = core.array.healthy() - core.array.awake()
+        if littered := [number for number in asleep if sums[number].trash_bytes]:
+            with core.array.hold(littered):
+                await core.array.wake(littered, _MAKE_ROOM)
+                await work.free_space()
+            return True
+        if await destaging.destage(work, "the pool needs the room"):
+            return True
+        if await compaction.compact_once(work, wake=True):
+            return True
+        with suppress(DiskError):
+            if await self._jobs.tiering.demote_once():
+                return True
+        if await compaction.compact_once(work, wake=True, thorough=True):
+            return True
+        if await reshaping.widen_once(work):
+            return True
+        changed, self._nothing_to_demote = not self._nothing_to_demote, True
+        return changed and self._allowance() > 0

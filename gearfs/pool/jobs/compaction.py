@@ -1,0 +1,73 @@
+"""Gets back the space of deleted and overwritten data, and merges tiny stripes."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+from gearfs.disks.array import Cause
+from gearfs.meta import keys
+from gearfs.pool.jobs.work import Work
+from gearfs.store.stripe import Stripe, Tier
+from gearfs.store.table import LIVE_BUCKETS, SMALL_BYTES, size_bucket
+
+_CAUSE = Cause("compaction")
+_MERGE_COUNT = 8
+_MERGE_SCAN = 4096
+
+
+def _loose(work: Work, buckets: Iterable[int], tier: Tier, wake: bool) -> Iterator[Stripe]:
+    core = work.core
+    awake = core.array.awake()
+    # Cold stripes are written across a whole group, so they wait until one is awake anyway.
+    if not wake and tier is Tier.COLD and not awake.issuperset(core.shape.data_disks):
+        return
+    if not wake and tier is Tier.HOT and not is_home_awake(work):
+        return
+    for bucket in buckets:
+        for stripe in core.store.table.indexed(keys.LOOSE, bucket):
+            if stripe.tier is tier and stripe.live_bytes and stripe.id not in work.lost:
+                ready = core.array.masks(stripe.disks).ready
+                if wake or stripe.geometry.is_whole(stripe.present & ready):
+                    yield stripe
+
+
+def is_home_awake(work: Work, index: int = 0) -> bool:
+    array = work.core.array
+    home = work.core.shape.home(index, array.healthy())
+    return home is not None and home.numbers(home.layout.write_slots) <= array.awake()
+
+
+async def _repack(work: Work, stripes: Iterable[Stripe], tier: Tier) -> int:
+    if tier is Tier.COLD:
+        spans = work.batch(stripes, work.cold_batch_bytes())
+        return await work.move_cold(spans, _CAUSE) if spans else 0
+    spans = work.batch(stripes, 2 * work.core.store.space.hot_stripe_bytes)
+    return await work.move_hot(spans, _CAUSE)
+
+
+async def compact_once(work: Work, *, wake: bool = False, thorough: bool = False) -> bool:
+    """Repacks a batch of the emptiest stripes: unless `thorough`, only those under half live."""
+    buckets = range(LIVE_BUCKETS if thorough else LIVE_BUCKETS // 2)
+    for tier in Tier.HOT, Tier.COLD:
+        if await _repack(work, _loose(work, buckets, tier, wake), tier):
+            await work.free_space()
+            return True
+    return False
+
+
+async def _merge_once(work: Work) -> bool:
+    small_bytes = min(SMALL_BYTES, work.core.store.space.shard_bytes // 2)
+    for bucket, tier in itertools.product(range(LIVE_BUCKETS, size_bucket(small_bytes) + 1), Tier):
+        if tier is not Tier.STAGED:
+            found = itertools.islice(_loose(work, [bucket], tier, wake=False), _MERGE_SCAN)
+            stripes = [stripe for stripe in found if stripe.length < small_bytes]
+            if len(stripes) >= _MERGE_COUNT and await _repack(work, stripes, tier):
+                await work.free_space()
+                return True
+    return False
+
+
+async def run(work: Work) -> None:
+    if await work.empty_trash():
+        await work.free_space()
+    while await compact_once(work) or await _merge_once(work):
+        pass

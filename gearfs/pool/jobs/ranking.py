@@ -1,0 +1,99 @@
+"""Which data is coldest, and which is pinned."""
+
+import stat
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator
+
+import trio
+
+from gearfs.files.heat import Heat
+from gearfs.files.inodes import ROOT, Inode
+from gearfs.files.rewrite import Span, live_spans
+from gearfs.files.xattrs import PIN
+from gearfs.meta import keys
+from gearfs.pool.jobs.work import MAX_BATCH_SPANS, Work
+from gearfs.store.stripe import Tier
+from gearfs.text.units import KIB
+
+_LARGE_BYTES = 128 * KIB
+_PAUSE_EVERY = 128
+
+
+class Ranking:
+    """It remembers directories' pins, so make one for each pass."""
+
+    def __init__(self, work: Work, heat: Heat) -> None:
+        self._work = work
+        self._files = work.core.files
+        self._table = work.core.store.table
+        self._heat = heat
+        self._directory_pins: dict[int, bytes | None] = {}
+        self._any_pins = any(work.core.tables.scan(keys.PIN, page_records=1))
+
+    def pin(self, number: int) -> bytes | None:
+        """A file's own pin, or else that of its nearest pinned directory."""
+        passed, pin = [], None
+        while self._any_pins and pin is None and (inode := self._files.inodes.find(number)):
+            if number in self._directory_pins:
+                pin = self._directory_pins[number]
+                break
+            if stat.S_ISDIR(inode.mode):
+                passed.append(number)
+            pin, number = self._files.xattrs.all(inode).get(PIN), inode.parent
+            if inode.number == ROOT:
+                break
+        self._directory_pins |= dict.fromkeys(passed, pin)
+        return pin
+
+    def spans(self, number: int, tiers: Collection[Tier]) -> Iterator[Span]:
+        """The parts of a file that lie in the tiers."""
+        inode = self._files.inodes.find(number)
+        for extent in self._files.extents.everything(inode) if inode and inode.stored_bytes else ():
+            stripe = self._table.find(extent[2])
+            if (
+                stripe
+                and stripe.disks
+                and stripe.tier in tiers
+                and stripe.id not in self._work.lost
+            ):
+                yield Span(number, *extent)
+
+    async def pinned_files(self, pin: bytes) -> AsyncIterator[Inode]:
+        for key, value in self._work.core.tables.scan(keys.PIN):
+            top = self._files.inodes.find(keys.last_number(key))
+            if top is None or value != pin:
+                continue
+            below = self._files.tree.walk(top.number) if stat.S_ISDIR(top.mode) else [(b"", top)]
+            for count, (_, inode) in enumerate(below):
+                if inode.stored_bytes and self.pin(inode.number) == pin:
+                    yield inode
+                if not count % _PAUSE_EVERY:
+                    await trio.lowlevel.checkpoint()
+
+    def _by_rising_heat(self, below_score: float) -> Iterator[Iterable[Span]]:
+        """Files never read come first, the large before the small: a byte of room at home
+        answers more requests when it holds small files."""
+        heat, table = self._heat, self._table
+        for large in True, False:
+            for stripe in table.of_tier(Tier.HOT):
+                is_large = stripe.length >= _LARGE_BYTES * len(table.owners(stripe.id))
+                fit = stripe.disks and is_large == large and stripe.id not in self._work.lost
+                spans = live_spans(self._files, stripe.id) if fit else ()
+                yield (span for span in spans if not heat.score(span.inode))
+        for number in reversed(heat.hottest_first()):
+            if heat.score(number) >= below_score:
+                return
+            yield self.spans(number, [Tier.HOT])
+
+    async def coldest(self, limit_bytes: int, below_score: float) -> list[Span]:
+        """About `limit_bytes` of the hot data that has the least claim to stay, in file order."""
+        spans: list[Span] = []
+        for count, group in enumerate(self._by_rising_heat(below_score)):
+            for span in group:
+                if self.pin(span.inode) != b"hot":
+                    spans.append(span)
+                    limit_bytes -= span.length
+                if limit_bytes <= 0 or len(spans) >= MAX_BATCH_SPANS:
+                    return sorted(spans)
+            if not count % _PAUSE_EVERY:
+                await trio.lowlevel.checkpoint()
+        return sorted(spans)

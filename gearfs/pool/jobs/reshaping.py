@@ -1,0 +1,155 @@
+"""Brings stored data in line with the pool's shape, after that has changed.
+
+Nothing records how far it has come: the totals show which families of stripes are out of place,
+so it goes on after a crash just as it began.
+"""
+
+from collections.abc import Iterator, Set
+from contextlib import suppress
+
+from gearfs.coding import patterns
+from gearfs.disks.array import Cause
+from gearfs.disks.gate import DiskError, Gate, Lane, State
+from gearfs.disks.label import erase
+from gearfs.pool.core import Core
+from gearfs.pool.jobs.work import Work
+from gearfs.store.space import dense_capacity
+from gearfs.store.stripe import Stripe, Tier
+from gearfs.store.totals import Family
+
+_REBUILD = Cause("a rebuild")
+_RESHAPE = Cause("a change of shape")
+# Capacity that narrow stripes may waste before they are repacked.
+_WASTE_SHARE = 0.02
+
+
+def _family(stripe: Stripe) -> Family:
+    return Family(stripe.tier, stripe.code.id, stripe.disks)
+
+
+def _stripes_of(work: Work, families: Set[Family]) -> Iterator[Stripe]:
+    for tier in sorted({Tier(family.tier) for family in families}):
+        yield from (s for s in work.core.store.table.of_tier(tier) if _family(s) in families)
+
+
+def _replaced(core: Core) -> set[Family]:
+    old = {number for number, new in core.config.leaving.items() if new is not None}
+    return {family for family in core.store.table.totals.families if old & set(family.disks)}
+
+
+def _is_in_place(core: Core, family: Family) -> bool:
+    shape, disks = core.shape, set(family.disks)
+    if family.tier == Tier.STAGED or not disks:
+        return disks <= set(shape.members)
+    if family.tier == Tier.HOT:
+        homes = (shape.home(index, set(shape.members)) for index in range(shape.homes))
+        return any(home and family[1:] == (home.layout.code.id, home.disks) for home in homes)
+    if not shape.recipe.dense:
+        return family.code_id == shape.layout.code.id and family.disks in shape.groups
+    inside = any(disks <= set(group) for group in shape.groups) and len(disks) > shape.tolerance
+    return inside and family.code_id == patterns.dedicated(len(disks), shape.tolerance).id
+
+
+def _misplaced(core: Core) -> set[Family]:
+    families = core.store.table.totals.families.keys() - _replaced(core)
+    if not core.is_whole:
+        # Until a missing disk is back or given up, only a removal has anywhere better to put data.
+        families = {family for family in families if core.config.leaving.keys() & family.disks}
+    return {family for family in families if not _is_in_place(core, family)}
+
+
+def _narrow(core: Core) -> set[Family]:
+    """Cold stripes that leave out the disk with most room, if that is costing capacity."""
+    shape, space, found = core.shape, core.store.space, set[Family]()
+    if not shape.recipe.dense or not core.is_whole:
+        return found
+    potential, families = space.potential(), core.store.table.totals.families
+    for group in shape.groups:
+        cold = {f for f in families if f.tier == Tier.COLD and set(f.disks) <= set(group)}
+        held = {number: core.store.table.totals.disks[number].cold_bytes for number in group}
+        best = dense_capacity((potential[n] + held[n] for n in group), shape.tolerance)
+        left = dense_capacity((potential[number] for number in group), shape.tolerance)
+        if best - left - sum(families[family].length for family in cold) > _WASTE_SHARE * best:
+            roomiest = max(group, key=potential.__getitem__)
+            found |= {family for family in cold if roomiest not in family.disks}
+    return found
+
+
+def bytes_left(core: Core) -> int:
+    families = core.store.table.totals.families
+    return sum(families[family].live_bytes for family in _replaced(core) | _misplaced(core))
+
+
+async def _rebuild(work: Work) -> None:
+    core = work.core
+    for stripe in _stripes_of(work, _replaced(core)):
+        successors = {slot: core.config.leaving.get(n) for slot, n in enumerate(stripe.disks)}
+        healthy = core.array.healthy()
+        targets = {
+            slot: new for slot, new in successors.items() if new in healthy and new is not None
+        }
+        if (
+            targets
+            and stripe.id not in work.lost
+            and not await work.mend(stripe, targets, _REBUILD)
+        ):
+            # The new disk may be smaller than the old one.
+            await work.move_cold(work.spans_of([stripe]), _REBUILD)
+
+
+async def _move(work: Work, families: Set[Family], cause: Cause) -> bool:
+    """Moves one batch of the families' stripes. Hot data stays hot if there is room."""
+    space = work.core.store.space
+    warm = {family for family in families if family.tier != Tier.COLD}
+    hot_room = min(space.hot_bytes(2), 16 * space.hot_stripe_bytes)
+    if warm and hot_room >= space.hot_stripe_bytes:
+        moved = await work.move_hot(work.batch(_stripes_of(work, warm), hot_room), cause)
+        families = set() if moved else families - warm
+    else:
+        moved = 0
+    if spans := work.batch(_stripes_of(work, families), work.cold_batch_bytes()):
+        moved = await work.move_cold(spans, cause)
+    await work.free_space()
+    return bool(moved)
+
+
+async def widen_once(work: Work) -> bool:
+    """Spreads a batch of narrow stripes over a disk that has been added, or has come back."""
+    families = _narrow(work.core)
+    return bool(families) and await _move(work, families, Cause("rebalancing"))
+
+
+async def _retire(core: Core, gate: Gate) -> None:
+    """Forgets a disk that nothing lies on any more, and leaves it empty and spinning."""
+    if core.journal.lacks_copies():
+        await core.committer.checkpoint()
+    await core.array.wake([gate.number], _RESHAPE)
+    del core.config.leaving[gate.number], core.config.members[gate.number]
+    core.save_config()
+    await core.committer.commit()
+    with suppress(DiskError):
+        await gate.call_shut(Lane.WRITE, erase, patience=60)
+    del core.array.gates[gate.number]
+    core.journal.archive.sizes.pop(gate.number, None)
+    gate.drop(State.MISSING, "it has left the pool")
+    if all(other.path != gate.path for other in core.array.gates.values()):
+        core.members.paths = [path for path in core.members.paths if path != gate.path]
+        core.save_pool_file()
+    core.alerts.send("disk-removed", f"{gate.path} has been emptied, and has left the pool")
+
+
+async def run(work: Work) -> None:
+    core = work.core
+    if core.config.leaving:
+        await core.committer.commit()
+        await _rebuild(work)
+        await work.free_space()
+    while (families := _misplaced(core)) and await _move(work, families, _RESHAPE):
+        pass
+    while core.array.awake().issuperset(core.shape.data_disks) and await widen_once(work):
+        pass
+    for number in list(core.config.leaving):
+        # A shard that is being written now may have been placed before the disk began to leave.
+        await core.committer.commit()
+        if all(number not in family.disks for family in core.store.table.totals.families):
+            await _retire(core, core.array.gates[number])

@@ -1,0 +1,156 @@
+"""The steps that all jobs are made of. One step runs at a time, behind users' I/O."""
+
+import functools
+import itertools
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+
+import trio
+
+from gearfs.disks.array import Cause
+from gearfs.disks.gate import DiskError
+from gearfs.files.rewrite import Span, in_runs, live_spans, rewrite
+from gearfs.pool.core import Core
+from gearfs.store.geometry import BLOCK_BYTES
+from gearfs.store.mend import mend
+from gearfs.store.placement import Conditions, Placement, place_cold, place_hot
+from gearfs.store.reader import UnreadableError
+from gearfs.store.stripe import Stripe
+from gearfs.store.trash import empty_trash
+from gearfs.store.writer import Place
+
+MAX_BATCH_SPANS = 100_000
+_MAX_LOST = 100_000
+_MAX_PAUSE_SECONDS = 2.0
+
+
+class Work:
+    def __init__(self, core: Core) -> None:
+        self.core = core
+        self.lost: set[int] = set()
+        """Stripes with live bytes that cannot be read. Jobs pass them by."""
+        self.steps = 0
+        self._lock = trio.Lock()
+        self._urgent = 0
+
+    @contextmanager
+    def urgently(self) -> Iterator[None]:
+        """A writer is waiting for the work, so it is not held back."""
+        self._urgent += 1
+        try:
+            yield
+        finally:
+            self._urgent -= 1
+
+    def _user_requests(self) -> int:
+        return sum(gate.meter.user_requests for gate in self.core.array.gates.values())
+
+    @asynccontextmanager
+    async def step(self) -> AsyncIterator[None]:
+        async with self._lock:
+            began, requests = trio.current_time(), self._user_requests()
+            self.steps += 1
+            yield
+            if not self._urgent and self._user_requests() != requests:
+                share = self.core.settings.pool.background_share
+                pause = (trio.current_time() - began) * (1 / share - 1)
+                await trio.sleep(min(pause, _MAX_PAUSE_SECONDS))
+
+    def note_lost(self, stripe_ids: Iterable[int]) -> None:
+        for stripe_id in stripe_ids:
+            if len(self.lost) < _MAX_LOST:
+                self.lost.add(stripe_id)
+            message = "some data cannot be read; gearfs status --lost lists the files"
+            self.core.alerts.send("data-lost", message)
+
+    async def mend(self, stripe: Stripe, targets: Mapping[int, int], cause: Cause) -> bool:
+        """If the stripe is too damaged to mend, what can be read of it moves to a new one."""
+        store = self.core.store
+        try:
+            async with self.step():
+                now = store.table.find(stripe.id)
+                return now is None or not now.live_bytes or await mend(store, now, targets, cause)
+        except UnreadableError:
+            await self.move_hot(self.spans_of([stripe]), cause)
+            now = store.table.find(stripe.id)
+            return now is None or not now.live_bytes
+
+    def spans_of(self, stripes: Iterable[Stripe]) -> list[Span]:
+        """In file order, so that a move also joins up each file's scattered pieces."""
+        return sorted(span for stripe in stripes for span in live_spans(self.core.files, stripe.id))
+
+    def batch(self, stripes: Iterable[Stripe], limit_bytes: int) -> list[Span]:
+        """The live spans of as many of the stripes as fit in the limit, and of one at least."""
+        spans: list[Span] = []
+        for stripe in stripes:
+            if not stripe.live_bytes or not stripe.disks or stripe.id in self.lost:
+                continue
+            limit_bytes -= stripe.live_bytes
+            if spans and (limit_bytes < 0 or len(spans) > MAX_BATCH_SPANS):
+                break
+            spans += live_spans(self.core.files, stripe.id)
+        return sorted(spans)
+
+    async def _rewrite(self, spans: Sequence[Span], place: Place, cause: Cause) -> int:
+        async with self.step():
+            outcome = await rewrite(self.core.files, spans, place, cause)
+        self.note_lost(span.stripe for span in outcome.unreadable)
+        return outcome.moved_bytes
+
+    async def move_hot(self, spans: Sequence[Span], cause: Cause, home: int = 0) -> int:
+        """Moves spans home, or into the dense code if home has no room. Returns the bytes moved."""
+        core = self.core
+
+        def place(conditions: Conditions, stripe_id: int, length: int) -> Placement | None:
+            hot = place_hot(core.shape, conditions, stripe_id, length, home)
+            return hot or place_cold(core.shape, conditions, stripe_id, length)
+
+        runs = in_runs(spans, core.store.space.hot_stripe_bytes)
+        return sum([await self._rewrite(run, place, cause) for run in runs])
+
+    async def move_cold(self, spans: Sequence[Span], cause: Cause) -> int:
+        """Moves spans into the dense code, so that each file lies in long runs on single disks.
+
+        The spans are cut into one lane for each data disk. Each stripe takes the next piece of
+        every lane, so a lane stays on its disk from stripe to stripe.
+        """
+        core, total = self.core, sum(span.length for span in spans)
+        space = core.store.space
+        sample = place_cold(core.shape, core.store.writer.conditions(), 0, space.shard_bytes)
+        lanes = sample.code.chunks if sample and core.shape.recipe.dense else 1
+        lane_bytes = -(-total // (lanes * BLOCK_BYTES)) * BLOCK_BYTES
+        piece_bytes = space.stripe_bytes(lanes) // lanes
+        if not core.shape.recipe.dense:
+            piece_bytes = space.stripe_bytes(core.shape.layout.capacity)
+        pieces = (in_runs(lane, piece_bytes) for lane in in_runs(spans, lane_bytes))
+        moved = 0
+        for row in itertools.zip_longest(*pieces, fillvalue=list[Span]()):
+            run_bytes = sum(span.length for span in row[0])
+            run_bytes = -(-run_bytes // BLOCK_BYTES) * BLOCK_BYTES
+            place = functools.partial(place_cold, core.shape, lane_bytes=run_bytes)
+            moved += await self._rewrite([span for piece in row for span in piece], place, cause)
+        return moved
+
+    def cold_batch_bytes(self) -> int:
+        """Long batches make long lanes, but the old copies take room until the batch is done."""
+        space = self.core.store.space
+        least = space.stripe_bytes(self.core.shape.layout.capacity)
+        return min(max(least, space.dense_room_bytes() * 3 // 4), 4096 * least)
+
+    async def empty_trash(self) -> bool:
+        """Deletes a batch of trash on each disk that is awake. Returns whether there was any."""
+        core, found = self.core, False
+        for number, sums in list(core.store.table.totals.disks.items()):
+            gate = core.array.gates.get(number)
+            # A disk that has left the pool takes its trash with it.
+            if sums.trash_bytes and (gate is None or gate.ready):
+                with suppress(DiskError):
+                    async with self.step():
+                        found |= await empty_trash(core.store, number)
+        return found
+
+    async def free_space(self) -> None:
+        """Commits, and deletes what that makes needless."""
+        await self.core.committer.commit()
+        while await self.empty_trash() and not self.core.committer.database_error:
+            await self.core.committer.commit()

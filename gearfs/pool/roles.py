@@ -1,0 +1,190 @@
+"""Changes which disks a pool has, and their roles. The reshaping job then moves the data."""
+
+import dataclasses
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from gearfs.coding.layout import Recipe, compile_layout
+from gearfs.disks.gate import Gate
+from gearfs.disks.label import Label
+from gearfs.errors import GearfsError, InputError
+from gearfs.gears.governor import Governor
+from gearfs.pool.config import Member
+from gearfs.pool.core import Core
+from gearfs.pool.create import MAX_DISKS, check_apart, check_blank, label_new
+from gearfs.pool.members import look
+from gearfs.store.shape import Shape
+from gearfs.text.units import show_bytes
+
+log = logging.getLogger(__name__)
+
+
+def gate_at(core: Core, path: Path) -> Gate:
+    """The member at a path. If a new disk has taken an old one's place there, the new one."""
+    gates = [gate for gate in core.array.gates.values() if gate.path == path]
+    if not gates:
+        raise InputError(f"{path} is not a disk of this pool; gearfs status lists them")
+    return max(gates, key=lambda gate: (gate.number not in core.config.leaving, gate.number))
+
+
+def _renumbered(shape: Shape, numbers: Mapping[int, int]) -> Shape:
+    def swap(disks: Sequence[int]) -> tuple[int, ...]:
+        return tuple(numbers.get(number, number) for number in disks)
+
+    groups = tuple(map(swap, shape.groups))
+    return dataclasses.replace(
+        shape, groups=groups, hot=swap(shape.hot), buffers=swap(shape.buffers)
+    )
+
+
+def exchange_roles(core: Core, first: int, second: int) -> None:
+    if first == second or not {first, second} <= set(core.shape.data_disks):
+        raise InputError("roles can be exchanged only between two different data disks")
+    if not core.is_whole:
+        raise GearfsError("roles cannot be exchanged while a disk is out; replace it first")
+    core.reshape(_renumbered(core.shape, {first: second, second: first}))
+    paths = core.array.gates[first].path, core.array.gates[second].path
+    log.info("%s and %s exchange roles", *paths)
+
+
+async def _check_usable(core: Core, paths: Sequence[Path]) -> None:
+    in_service = [gate.path for gate in core.array.gates.values() if gate.in_service]
+    if taken := [path for path in paths if path in in_service]:
+        raise InputError(f"{taken[0]} is already a disk of this pool, and is in service")
+    if len(core.config.members) + len(paths) > MAX_DISKS or core.config.next_disk > 0xFF00:
+        raise InputError(f"a pool has at most {MAX_DISKS} disks")
+    check_apart(core.folder, [*in_service, *paths])
+    for sighting in await look(core.members.hardware, paths, core.settings.gate.io_timeout):
+        sighting.media.close()
+        # What this pool once wrote there is no reason to refuse the directory.
+        ours = sighting.label and sighting.label.pool == core.config.pool_id
+        if not ours and not (sighting.label is None and sighting.path in core.members.paths):
+            check_blank(core.members.hardware, sighting.path)
+        elif not sighting.path.is_dir() and sighting.media.blocks:
+            raise InputError(f"{sighting.path} is not a directory; mount the disk there first")
+
+
+async def _enlist(core: Core, path: Path) -> int:
+    """Labels a new member. pool.toml learns of it first, so that any commit naming it finds it."""
+    config, members = core.config, core.members
+    number, config.next_disk = config.next_disk, config.next_disk + 1
+    label_new(members.hardware, path, Label(config.pool_id, number, core.stamp))
+    members.paths = [*dict.fromkeys([*members.paths, path])]
+    core.save_pool_file()
+    (sighting,) = await look(members.hardware, [path], core.settings.gate.io_timeout)
+    if sighting.label is None:
+        raise GearfsError(f"{path} cannot be used: {sighting.problem}")
+    now = core.array.clock.now()
+    config.members[number] = Member(os.fsencode(path), core.stamp, sweep=True, scrubbed_at=now)
+    members.strangers.pop(path, None)
+    await core.journal.archive.list_disk(members.attach(sighting, number, config))
+    return number
+
+
+async def _adopt(core: Core, shape: Shape) -> None:
+    core.reshape(shape)
+    for gate in core.array.gates.values():
+        core.members.equip(gate, core.config)
+    await core.committer.commit()
+
+
+async def replace_disk(core: Core, old_path: Path, new_path: Path) -> None:
+    resumed = (
+        (core.array.gates[old].path, core.array.gates[new].path)
+        for old, new in core.config.leaving.items()
+        if new is not None and core.array.gates[new].in_service
+    )
+    if (old_path, new_path) in resumed:
+        return
+    old = gate_at(core, old_path)
+    if old.number in core.config.leaving:
+        raise InputError(f"{old_path} is already leaving the pool")
+    await _check_usable(core, [new_path])
+    new = await _enlist(core, new_path)
+    # If the old disk was itself taking over from another, the new one now does that too.
+    leaving = {n: new if heir == old.number else heir for n, heir in core.config.leaving.items()}
+    core.config.leaving = leaving | {old.number: new}
+    await _adopt(core, _renumbered(core.shape, {old.number: new}))
+
+
+def _regrouped(shape: Shape, disks: Sequence[int], widths: Sequence[int]) -> Shape:
+    """The shape with other data disks. One group changes size; several keep theirs."""
+    size = len(disks) if len(shape.groups) == 1 else shape.layout.disks
+    if not disks or len(disks) % size:
+        raise InputError(f"this pool's disks come and go in groups of {size or 1}")
+    if not widths and shape.recipe.pattern == "skewed":
+        widths = sorted({min(width, size) for width in shape.widths[:-1]} | {size})
+    recipe = dataclasses.replace(shape.recipe, disks=0, gears=())
+    layout = compile_layout(recipe, size, widths)
+    groups = tuple(tuple(disks[first : first + size]) for first in range(0, len(disks), size))
+    hot_groups = min(shape.hot_groups, len(groups))
+    return Shape(recipe, layout.widths, groups, shape.hot, shape.buffers, hot_groups)
+
+
+def _check_fits(core: Core, shape: Shape) -> None:
+    Governor.check_settings(core.settings.gears, shape.top_gear)
+    if 0 < len(shape.hot) <= shape.tolerance:
+        raise InputError(f"the layout needs {shape.tolerance + 1} or more hot disks, or none")
+    capacity, live = core.store.space.capacity_of(shape), core.store.table.totals.live_bytes
+    if live + core.files.contents.pending_bytes > capacity:
+        raise GearfsError(
+            f"the pool holds {show_bytes(live)}, and would take only {show_bytes(capacity)}"
+        )
+
+
+async def add_disks(core: Core, paths: Sequence[Path], role: str, widths: Sequence[int]) -> None:
+    def with_disks(numbers: tuple[int, ...]) -> Shape:
+        shape = core.shape
+        if role == "buffer":
+            return dataclasses.replace(shape, buffers=shape.buffers + numbers)
+        if role == "hot":
+            return dataclasses.replace(shape, hot=shape.hot + numbers)
+        return _regrouped(shape, shape.data_disks + numbers, widths)
+
+    first = core.config.next_disk
+    planned = with_disks(tuple(range(first, first + len(paths))))
+    Governor.check_settings(core.settings.gears, planned.top_gear)
+    if 0 < len(planned.hot) <= planned.tolerance:
+        raise InputError(f"the layout needs {planned.tolerance + 1} or more hot disks, or none")
+    await _check_usable(core, paths)
+    await _adopt(core, with_disks(tuple([await _enlist(core, path) for path in paths])))
+
+
+async def remove_disks(core: Core, paths: Sequence[Path], widths: Sequence[int]) -> None:
+    numbers = {gate_at(core, path).number for path in paths} - core.config.leaving.keys()
+    shape = core.shape
+    if left := [number for number in shape.data_disks if number not in numbers]:
+        shape = _regrouped(shape, left, widths) if len(left) < len(shape.data_disks) else shape
+    else:
+        raise InputError("a pool needs at least one data disk")
+    hot, buffers = (
+        tuple(n for n in disks if n not in numbers) for disks in (shape.hot, shape.buffers)
+    )
+    shape = dataclasses.replace(shape, hot=hot, buffers=buffers)
+    _check_fits(core, shape)
+    leaving = {n: None if heir in numbers else heir for n, heir in core.config.leaving.items()}
+    core.config.leaving = leaving | dict.fromkeys(numbers)
+    await _adopt(core, shape)
+
+
+async def relayout(core: Core, recipe: Recipe, widths: Sequence[int], group_size: int) -> None:
+    old = core.shape
+    disks, size = old.data_disks, group_size or old.layout.disks
+    if not core.is_whole:
+        raise GearfsError(
+            "the layout cannot change while a disk is out; replace or remove it first"
+        )
+    if len(disks) % size:
+        raise InputError(f"{len(disks)} disks cannot be split into groups of {size}")
+    if not widths and (recipe.pattern, recipe.parity, size) == (
+        old.recipe.pattern,
+        old.recipe.parity,
+        old.layout.disks,
+    ):
+        widths = recipe.gears or old.widths
+    groups = tuple(disks[first : first + size] for first in range(0, len(disks), size))
+    shape = Shape(recipe, compile_layout(recipe, size, widths).widths, groups, old.hot, old.buffers)
+    _check_fits(core, shape)
+    await _adopt(core, shape)
