@@ -77,7 +77,9 @@ class _Table:
             owner, term = ranks(self.counts[chunk])
             piece, within, size = piece[owner], within[owner], size[owner]
             entry = entry[owner] + term
-        return piece, self.disks[entry], size, self.gaps[entry] <= within
+        # A piece that takes up where the one before it ended finds the heads in place.
+        follows = np.append(False, (block.key[1:] == block.key[:-1]) & (low[1:] == high[:-1]))
+        return piece, self.disks[entry], size, follows[piece] | (self.gaps[entry] <= within)
 
 
 class Router:

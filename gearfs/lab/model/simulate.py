@@ -135,8 +135,8 @@ def _pilot(name: str, scenario: Scenario, router: Router, traffic: Traffic, rati
             scenario, router, traffic.blocks(scenario), workload.seconds
         )
         needed = oracle.needed_gears(busy, scenario.lowest_gear)
-        top, break_even = scenario.shape.top_gear, scenario.profile.break_even_seconds
-        return Oracle(scenario, router, oracle.plan(needed, top, ration, break_even))
+        widths, break_even = list(map(len, scenario.gears)), scenario.profile.break_even_seconds
+        return Oracle(scenario, router, oracle.plan(needed, widths, ration, break_even))
     if name == "idle-timer":
         return IdleTimer(scenario, router)
     if name == "always-on":

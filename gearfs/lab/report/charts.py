@@ -35,8 +35,8 @@ class Axis(NamedTuple):
 def round_axis(
     high: float, label: Callable[[float], str] = "{:,.6g}".format, whole: bool = False
 ) -> Axis:
-    """From 0 to a round number, in about four steps."""
-    least = max(high if high > 1e-9 else 1.0, 4 * whole) / 4
+    """From 0 to a round number, in five steps or fewer."""
+    least = max(high if high > 1e-9 else 1.0, 5 * whole) / 5
     power = 10 ** math.floor(math.log10(least))
     step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least * 0.999)
     count = max(math.ceil(high / step - 1e-9), 1)

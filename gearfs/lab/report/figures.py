@@ -94,15 +94,21 @@ def details(run: Run) -> list[Chart]:
     return [*_over_time(run, "MB a second", [size]), *itertools.chain(*charts)]
 
 
+def _stairs(curve: Sequence[tuple[float, float]]) -> list[Point]:
+    """A distribution stays level between its points. Across is the logarithm of the time."""
+    points: list[Point] = []
+    for ms, share in curve:
+        across = math.log10(max(ms, 0.1))
+        points += [(across, points[-1][1] if points else 0.0), (across, min(share, 1.0))]
+    return points
+
+
 def latencies(run: Run) -> list[Chart]:
     curves = {name: result.latency for name, result in run.results.items()}
     if run.kind == "replay":
         result = next(iter(run.results.values()))
         curves = {"completion": result.latency, "first byte": result.first_byte_latency}
-    spots = {
-        name: [(math.log10(max(ms, 0.1)), min(share, 1.0)) for ms, share in curve]
-        for name, curve in curves.items()
-    }
+    spots = {name: _stairs(curve) for name, curve in curves.items()}
     if not (powers := [power for curve in spots.values() for power, _ in curve]):
         return []
     low, high = math.floor(min(powers)), math.floor(max(powers)) + 1

@@ -45,7 +45,8 @@ def _body(run: Run, price_per_kwh: float) -> Iterator[str]:
     if run.kind == "simulate":
         yield (
             "Life is the time until the worst disk reaches its cycle rating; role exchange shares "
-            "the cycles among all the disks. Wake waits are requests that waited for a spin-up."
+            "the cycles among all the disks. Wake waits are requests that waited for a spin-up. "
+            "Policies that behave alike share one line in the charts."
         )
     yield "</p>"
     sections = {

@@ -93,9 +93,11 @@ class Generated(Workload):
                 if self.kind == "scan":
                     page = (done + np.arange(len(times))) % pages
                 else:
-                    # The seventh power puts four fifths of the requests on a fifth of the data.
-                    skew = 7 if self.kind == "oltp" else 1
-                    page = (chance.random(len(times)) ** skew * pages).astype(np.int64)
+                    place = chance.random(len(times))
+                    if self.kind == "oltp":
+                        # Four fifths of the requests go to a fifth of the data.
+                        place = np.interp(place, (0, 0.8, 1), (0, 0.2, 1))
+                    page = (place * pages).astype(np.int64)
                 records["key"] = scramble((page // region_pages + _SITE_FILES).astype(np.uint64))
                 records["offset"] = page % region_pages * shape.size
                 records["size"] = shape.size
