@@ -145,10 +145,10 @@ def test_io_is_counted_only_on_a_device_that_is_the_members_own(box, power):
     own = box.mount(box.block("loop0"), "/mnt/own")
     shared = box.mount(box.block("loop1"), "/mnt/shared")
     members = [own / "inner", shared / "a", shared / "b", Path("/tmp/c")]
-    assert box.driver(own, power=power).io_count() == 7 + 5
+    assert box.driver(own, power=power).io_count() == 56 + 40
     assert box.driver(shared / "a", power=power).io_count() is None
     drivers = [box.driver(member, members, power=power) for member in members]
-    assert [driver.io_count() for driver in drivers] == [7 + 5, None, None, None]
+    assert [driver.io_count() for driver in drivers] == [56 + 40, None, None, None]
     assert [driver.drives for driver in drivers] == [{"loop0"}, set(), set(), set()]
 
 

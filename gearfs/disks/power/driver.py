@@ -70,4 +70,4 @@ class Driver(Protocol):
         """Asks the drives themselves. None means unknown."""
 
     def io_count(self) -> int | None:
-        """Reads and writes that the kernel has sent to the drives. This sends them nothing."""
+        """Sectors that the kernel has read or written on the drives. This sends them nothing."""

@@ -122,11 +122,11 @@ class Machine:
         )
 
     def io_count(self, drives: Iterable[str]) -> int | None:
-        """Completed reads and writes."""
+        """Sectors rather than requests: any `sync` sends each ext4 an empty cache flush."""
         rows = [_read(self._folder(name) / "stat").split() for name in drives]
-        if not rows or any(len(row) < 5 for row in rows):
+        if not rows or any(len(row) < 7 for row in rows):
             return None
-        return sum(int(row[0]) + int(row[4]) for row in rows)
+        return sum(int(row[2]) + int(row[6]) for row in rows)
 
     def _folder(self, name: str) -> Path:
         return self.root / "sys/class/block" / name
