@@ -59,6 +59,7 @@ exec /busybox switch_root /guest /run/busybox sh /run/main
 MAIN = """export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/run LANG=C.UTF-8
 export PYTHONPATH={checkout} PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
 /run/busybox ip link set lo up
+modprobe fuse
 cd {checkout}
 {pytest}
 echo $? >/run/results/status
@@ -176,7 +177,7 @@ def main() -> int:
     compileall.compile_dir(CHECKOUT / "gearfs", quiet=2)
     pytest_words = [
         *(sys.executable, "-m", "pytest", "-v", "--color=no", "--tb=short", "--durations=5"),
-        *("-p", "no:cacheprovider", "-p", "pytest_timeout", "--timeout=400"),
+        *("-p", "no:cacheprovider", "-p", "no:logging", "-p", "pytest_timeout", "--timeout=400"),
         *("--confcutdir", str(HERE), "--basetemp", "/run/pytest", "-o", "python_files=guest_*.py"),
         *("-o", f"pythonpath={shlex.quote(str(HERE))}", str(HERE), *sys.argv[1:]),
     ]
