@@ -21,6 +21,7 @@ _MODULES = {
     "report": "replaying",
     "simulate": "simulating",
     "create": "creating",
+    "demo": "demo",
     "layouts": "drawing",
     "mount": "mounting",
     "unmount": "mounting",
