@@ -7,6 +7,7 @@ import click
 import trio
 
 from gearfs.cli.measuring import Typed, counting, json_option, print_run, traces_argument, warn_of
+from gearfs.cli.targets import PATH
 from gearfs.errors import InputError
 from gearfs.lab.capture import CAPTURED_TREE, capture
 from gearfs.lab.populate import populate_from_capture, populate_from_trace
@@ -21,9 +22,7 @@ from gearfs.lab.traces.sources import open_trace
 from gearfs.text.fields import COUNT, NUMBER, SECONDS
 from gearfs.text.units import show_bytes
 
-_PATH = click.Path(path_type=Path)
-
-_meter = click.option("--meter", type=_PATH, metavar="CSV", help="A power meter's readings.")
+_meter = click.option("--meter", type=PATH, metavar="CSV", help="A power meter's readings.")
 _shunt = click.option(
     "--shunt",
     type=Typed(NUMBER.within(1e-6, 100), "OHMS"),
@@ -34,14 +33,14 @@ _shunt = click.option(
 
 
 @click.command("capture")
-@click.argument("logs", nargs=-1, type=_PATH, metavar="[LOG]...")
-@click.argument("output", type=_PATH)
+@click.argument("logs", nargs=-1, type=PATH, metavar="[LOG]...")
+@click.argument("output", type=PATH)
 @click.option(
-    "--tree", type=_PATH, metavar="DIR", help="The directory that the logs were served from."
+    "--tree", type=PATH, metavar="DIR", help="The directory that the logs were served from."
 )
 @click.option(
     "--key",
-    type=_PATH,
+    type=PATH,
     metavar="FILE",
     help="The secret, made if missing. Reuse it to match captures.",
 )
@@ -64,7 +63,7 @@ def capture_command(
 
 @click.command("populate")
 @traces_argument
-@click.argument("directory", type=_PATH)
+@click.argument("directory", type=PATH)
 def populate_command(traces: Sequence[str], directory: Path) -> None:
     """Fill the empty DIRECTORY with a captured tree, or with the files that a trace reads.
 
@@ -102,7 +101,7 @@ def populate_command(traces: Sequence[str], directory: Path) -> None:
     "--connections", type=Typed(COUNT.within(1, 10_000), "N"), default="64", show_default=True
 )
 @click.option("--no-keep-alive", is_flag=True, help="Open a connection for each request.")
-@click.option("--mount", type=_PATH, metavar="DIR", help="The gearfs mount behind the web server.")
+@click.option("--mount", type=PATH, metavar="DIR", help="The gearfs mount behind the web server.")
 @_meter
 @_shunt
 @json_option
@@ -154,8 +153,8 @@ def replay_command(
 
 
 @click.command("report")
-@click.argument("run_file", type=_PATH, metavar="RUN")
-@click.argument("output", type=_PATH)
+@click.argument("run_file", type=PATH, metavar="RUN")
+@click.argument("output", type=PATH)
 @click.option(
     "--price",
     type=Typed(NUMBER.within(0, 1e6), "N"),

@@ -14,6 +14,7 @@ from gearfs.cli.measuring import (
     traces_argument,
     warn_of,
 )
+from gearfs.cli.targets import parse_assignments
 from gearfs.coding.code import MAX_SLOTS
 from gearfs.errors import GearfsError, InputError
 from gearfs.lab.advise import Needs, Option, advise, candidates
@@ -43,11 +44,8 @@ _set = click.option(
 
 
 def _settings(pairs: Sequence[str], profile: str | None) -> Settings:
-    for pair in pairs:
-        if "=" not in pair:
-            raise InputError(f"--set: {shorten(pair)} is not KEY=VALUE")
-    given = dict(pair.split("=", 1) for pair in pairs)
-    return parse_settings(given, parse_settings({"profile": profile} if profile else {}))
+    base = parse_settings({"profile": profile} if profile else {})
+    return parse_settings(parse_assignments(tuple(pairs)), base)
 
 
 @click.command("simulate")
@@ -133,7 +131,7 @@ def _print_options(options: Sequence[Option]) -> None:
         titles[f"Better, if you add {sound[0].ssds} SSDs of 1 TB"] = sound
     for title, ranked in titles.items():
         if ranked:
-            click.echo(f"\n{title}:\n  " + "\n  ".join(ranked[0].commands))
+            click.echo(f"\n{title}:\n  {ranked[0].command}")
 
 
 def _parse_latency(value: object) -> float:

@@ -45,7 +45,7 @@ class Option(msgspec.Struct):
     spin_up_waits: int
     spin_ups_per_year: int
     problem: str | None
-    commands: list[str]
+    command: str
 
 
 def _gear_choices(recipe: Recipe, disks: int) -> list[tuple[int, ...]]:
@@ -109,7 +109,7 @@ def candidates(needs: Needs, workload: Workload) -> list[Scenario]:
     return found
 
 
-def _commands(scenario: Scenario) -> list[str]:
+def _command(scenario: Scenario) -> str:
     shape, given = scenario.shape, dict(scenario.settings.given)
     disks = [f"DISK{number + 1}" for number in shape.data_disks]
     create = ["gearfs", "create", "POOL", *disks, "--layout", shape.recipe.name]
@@ -122,8 +122,9 @@ def _commands(scenario: Scenario) -> list[str]:
             create += [flag, f"SSD{index + 1}"]
     if profile := given.pop("profile", None):
         create += ["--profile", profile]
-    settings = ["gearfs", "set", "POOL", *(f"{key}={value}" for key, value in given.items())]
-    return [shlex.join(create), *[shlex.join(settings)] * bool(given)]
+    for key, value in given.items():
+        create += ["--set", f"{key}={value}"]
+    return shlex.join(create)
 
 
 def _try(
@@ -150,7 +151,7 @@ def _try(
         spin_up_waits=result.spin_up_waits or 0,
         spin_ups_per_year=round(result.wear.spin_ups_per_year if result.wear else 0),
         problem=problem,
-        commands=_commands(scenario),
+        command=_command(scenario),
     )
 
 

@@ -12,6 +12,7 @@ from gearfs.lab.traces.records import Floats
 from gearfs.text.documents import sniff_encoding
 from gearfs.text.units import MIB
 
+JOULES_PER_KWH = 3.6e6
 MAX_STEPS = 300
 MAX_SHIFTS = 500
 

@@ -173,7 +173,7 @@ def test_advice_keeps_to_the_tolerance_the_capacity_and_the_latency(lab):
     loose, tight = ([o for o in options if not o["ssds"]] for options in (loose, tight))
     assert tight[0]["p99_ms"] <= 25 < loose[0]["p99_ms"]
     assert 0 < tight[0]["saving"] < loose[0]["saving"]
-    assert shlex.split(tight[0]["commands"][0])[:4] == ["gearfs", "create", "POOL", "DISK1"]
+    assert shlex.split(tight[0]["command"])[:4] == ["gearfs", "create", "POOL", "DISK1"]
 
 
 def test_advice_says_when_nothing_will_do(lab):

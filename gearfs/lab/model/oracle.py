@@ -67,7 +67,7 @@ def _exact(
         for old, new in itertools.product(range(top + 1), range(need, top + 1)):
             woken = [old <= axis < new for axis in range(top)]
             source = (old, *(slice(None, -1 if up else None) for up in woken))
-            target = (new, *(slice(int(up), None) for up in woken))
+            target: tuple[int | slice, ...] = (new, *(slice(int(up), None) for up in woken))
             cost = costs[source] + widths[new] * length + wake * max(widths[new] - widths[old], 0)
             came_from[target][cost < after[target]] = old
             np.minimum(after[target], cost, out=after[target])

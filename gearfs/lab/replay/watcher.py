@@ -8,6 +8,7 @@ import msgspec
 import trio
 
 from gearfs.errors import GearfsError, InputError
+from gearfs.lab.results import JOULES_PER_KWH
 
 _STATUS = "user.gearfs.status"
 
@@ -15,8 +16,8 @@ _STATUS = "user.gearfs.status"
 class _Disk(msgspec.Struct):
     path: str
     spin_ups: int
-    joules: float
-    always_on_joules: float
+    modelled_kwh: float
+    modelled_always_on_kwh: float
     seconds: dict[str, float]
 
 
@@ -59,8 +60,8 @@ class Watcher:
             status.gear,
             status.shifts[-1].reason if status.shifts else "",
             max((sum(disk.seconds.values()) for disk in disks), default=0.0),
-            {disk.path: disk.joules for disk in disks},
-            sum(disk.always_on_joules for disk in disks),
+            {disk.path: disk.modelled_kwh * JOULES_PER_KWH for disk in disks},
+            sum(disk.modelled_always_on_kwh for disk in disks) * JOULES_PER_KWH,
             sum(disk.spin_ups for disk in disks),
         )
 

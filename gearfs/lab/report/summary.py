@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-from gearfs.lab.results import Result, Run, printable
+from gearfs.lab.results import JOULES_PER_KWH, Result, Run, printable
 from gearfs.lab.traces.times import show_time
 
-_JOULES_PER_KWH = 3.6e6
 _YEAR_SECONDS = 365 * 86_400
 
 
@@ -56,16 +55,16 @@ def table(run: Run, price_per_kwh: float | None = None) -> list[list[str]]:
     def yearly(result: Result, price: float) -> str | None:
         watts = mean_watts(result)
         if result.measured_joules is not None:
-            return f"{result.measured_joules / _JOULES_PER_KWH / years * price:,.2f}"
-        return None if watts is None else f"{watts * _YEAR_SECONDS / _JOULES_PER_KWH * price:,.2f}"
+            return f"{result.measured_joules / JOULES_PER_KWH / years * price:,.2f}"
+        return None if watts is None else f"{watts * _YEAR_SECONDS / JOULES_PER_KWH * price:,.2f}"
 
     def shown(value: float | None, form: str, divisor: float = 1) -> str | None:
         return None if value is None else format(value / divisor, form)
 
     columns: list[tuple[str, bool, Callable[[Result], str | None]]] = [
-        ("kWh", True, lambda r: shown(r.joules, ".4g", _JOULES_PER_KWH)),
+        ("kWh", True, lambda r: shown(r.joules, ".4g", JOULES_PER_KWH)),
         ("watts", full, lambda r: shown(mean_watts(r), ".1f")),
-        ("measured kWh", True, lambda r: shown(r.measured_joules, ".4g", _JOULES_PER_KWH)),
+        ("measured kWh", True, lambda r: shown(r.measured_joules, ".4g", JOULES_PER_KWH)),
         ("saving", True, lambda r: None if r.saving is None else show_share(r.saving)),
         ("kWh a year", full, lambda r: yearly(r, 1)),
         ("cost a year", full, lambda r: yearly(r, price_per_kwh or 0)),
