@@ -50,8 +50,12 @@ class RequestLoop:
 
     async def run(self) -> None:
         """Serves until the filesystem is unmounted, or `stop` is called."""
-        if not self.lean:
-            return await pyfuse3.main(max_tasks=4096)
+        try:
+            await (self._run_lean() if self.lean else pyfuse3.main(max_tasks=4096))
+        finally:
+            self._stopping = True
+
+    async def _run_lean(self) -> None:
         lowlevel = types.SimpleNamespace(
             **{**vars(trio.lowlevel), "wait_readable": self._wait_for_request}
         )
@@ -68,8 +72,10 @@ class RequestLoop:
             vars(pyfuse3)["trio"] = trio
 
     def stop(self) -> None:
-        self._stopping = True
-        pyfuse3.terminate()
+        # Once the loop has ended its session is freed, and terminating that crashes the process.
+        if not self._stopping:
+            self._stopping = True
+            pyfuse3.terminate()
 
     @asynccontextmanager
     async def _open_nursery(self) -> AsyncIterator["RequestLoop"]:
