@@ -60,6 +60,7 @@ MAIN = """export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/run LANG=C.UTF-8
 export PYTHONPATH={checkout} PYTEST_DISABLE_PLUGIN_AUTOLOAD=1
 /run/busybox ip link set lo up
 modprobe fuse
+ln -sf /proc/self/mounts /etc/mtab
 cd {checkout}
 {pytest}
 echo $? >/run/results/status

@@ -20,6 +20,12 @@ for _module in "cli.creating", "cli.mounting", "mount.daemon":
     importlib.import_module(f"gearfs.{_module}")
 
 
+def _last_words() -> str:
+    """The guest's logs end with it, so a failure has to quote them."""
+    logs = [path.read_text() for path in Path("/run/pytest").glob("*[0-9]/pool/gearfs.log")]
+    return "\n".join(line for log in (*logs, rig.run("dmesg")) for line in log.splitlines()[-20:])
+
+
 def gearfs(*words: object, user: int = 0) -> str:
     """Runs a command in a fork: a new Python takes ten seconds to start under emulation."""
     with tempfile.TemporaryFile("w+") as output:
@@ -39,7 +45,7 @@ def gearfs(*words: object, user: int = 0) -> str:
         status = os.waitpid(child, 0)[1]
         output.seek(0)
         said = output.read()
-    assert status == 0, f"{words}: {said}"
+    assert status == 0, f"{words}: {said}{_last_words()}"
     return said
 
 
