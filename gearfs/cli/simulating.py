@@ -43,8 +43,10 @@ _set = click.option(
 )
 
 
-def _settings(pairs: Sequence[str], profile: str | None) -> Settings:
-    base = parse_settings({"profile": profile} if profile else {})
+def _settings(pairs: Sequence[str], profile: str | None, park: bool = False) -> Settings:
+    base = parse_settings(
+        ({"profile": profile} if profile else {}) | ({"park": "on"} if park else {})
+    )
     return parse_settings(parse_assignments(tuple(pairs)), base)
 
 
@@ -96,7 +98,8 @@ def simulate_command(
       gearfs simulate web --layout paraid0 --gears 2,4 --peak-load 0.7
     """
     shape = shape_of(load_recipe(layout), gears, disks, group_size, hot, buffer)
-    settings = _settings(pairs, profile)
+    # Flash turns park on, as it does for gearfs create.
+    settings = _settings(pairs, profile, park=bool(hot or buffer))
     scenario = Scenario(shape=shape, settings=settings, cache_bytes=cache, fill=fill)
     with open_trace(traces) as workload:
         warn_of(workload.bad)

@@ -157,8 +157,7 @@ def capture(output: Path, tree: Path | None, logs: Sequence[Path], key: Path | N
                         text.write(_log_line(entry, disguise, tree))
                         done.requests += 1
             if not done.requests:
-                hint = f" ({done.bad.examples[0]})" if done.bad.examples else ""
-                raise InputError(f"{logs[0]} holds no web requests{hint}")
+                raise InputError(f"{logs[0]} holds no web requests{done.bad.hint}")
         if tree:
             with gzip.open(output / CAPTURED_TREE, "wb", 6) as file:
                 for node in _nodes(tree, disguise, done.bad):

@@ -129,6 +129,12 @@ def test_a_rate_curve_is_followed_and_a_missing_row_is_idle(tmp_path):
     assert made == pytest.approx([9000, 900, 0, 0, 4000], rel=0.1)
 
 
+def test_a_rate_curve_with_a_header_may_have_any_columns(tmp_path):
+    rows = "Requests per minute;Note;Date\n600;;13 Jan 2024 10:00:00Z\n60;x;2024/1/13 10:01Z\n"
+    workload, _, _ = read(saved(tmp_path, rows))
+    assert (workload.start, workload.seconds, workload.requests) == (1_705_140_000, 120, 660)
+
+
 def test_generators_repeat_for_a_seed_and_have_their_shape():
     _, oltp, _ = read("OLTP:duration=5min")
     assert oltp.tolist() == read("oltp:duration=300")[1].tolist()
@@ -145,6 +151,8 @@ def test_generators_repeat_for_a_seed_and_have_their_shape():
     [
         ("", "holds no requests"),
         ("Dear reader\n", "not an access log"),
+        ('[\n{\n"status": 200\n}\n]', "one JSON object on each line"),
+        ("time,count\n45304.41,5\n45304.42,5\n", "write dates as"),
         (b"PK\x03\x04", "zip"),
         ("01/02/2024 10:00,5\n01/02/2024 10:01,5\n", "order of day and month"),
         (LINE + LINE.replace("2024", "2019"), "limit is 400 days"),

@@ -1,7 +1,6 @@
 """The pool that a simulation models."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -114,8 +113,3 @@ def shape_of(
     groups = tuple(tuple(range(at, at + group_disks)) for at in range(0, disks, group_disks))
     extra = range(disks, disks + ssds + buffers)
     return Shape(recipe, tuple(widths), groups, tuple(extra[:ssds]), tuple(extra[ssds:]))
-
-
-def groups_for(shape: Shape, peak_disks: float, threshold: float) -> int:
-    """The groups that hot data must spread over to carry its peak."""
-    return min(max(math.ceil(peak_disks / (threshold * shape.layout.disks)), 1), len(shape.groups))

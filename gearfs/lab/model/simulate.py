@@ -12,11 +12,12 @@ from gearfs.gears.settings import YEAR_SECONDS
 from gearfs.lab.model import oracle, stream, survey
 from gearfs.lab.model.pilots import Governed, IdleTimer, Oracle, Pilot
 from gearfs.lab.model.routes import Router, commits
-from gearfs.lab.model.scenario import Scenario, groups_for
+from gearfs.lab.model.scenario import Scenario
 from gearfs.lab.model.stream import Block
 from gearfs.lab.results import Result, Run, Timeline, Wear, printable, series, step_for
 from gearfs.lab.traces.curve import Curve
 from gearfs.lab.traces.records import Floats, Workload
+from gearfs.pool.jobs.packing import groups_needed
 
 POLICIES = ("always-on", "idle-timer", "thesis", "adaptive", "oracle")
 MAX_REQUESTS = 3 * 10**9
@@ -105,8 +106,9 @@ def prepare(
                 _check_size(workload, requests, scale)
     _check_size(workload, requests, scale)
     needed = peak_load * disks if peak_load else peak * scale
-    hot_groups = groups_for(scenario.shape, needed, oracle.UTILISATION)
-    shape = replace(scenario.shape, hot_groups=hot_groups)
+    # A demand of one disk is one request a second that takes a second.
+    hot_groups = groups_needed(needed, scenario.shape.layout.disks, 1.0)
+    shape = replace(scenario.shape, hot_groups=min(hot_groups, len(scenario.shape.groups)))
     return replace(scenario, shape=shape), replace(traffic, scale=scale)
 
 

@@ -1,6 +1,7 @@
 """A rate curve: rows of a time and a count. The requests themselves are made up to fit it."""
 
 import array
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from gearfs.lab.traces.times import parse_time
 _MAX_ROWS = 5_000_000
 _MAX_PER_SECOND = 1e6
 _BATCH_SECONDS = 60
+_HEADINGS = re.compile(r"time|date|period|minute|hour"), re.compile(r"count|requests|hits")
 
 
 @dataclass(kw_only=True)
@@ -36,6 +38,16 @@ class Curve(Workload):
                 yield site_requests(np.sort(chance.uniform(start, end, made)), chance)
 
 
+def header_order(cells: list[str]) -> list[int] | None:
+    """Where the time and the count are, if these cells are a header."""
+    order: list[int] = []
+    # The count goes first, because it may be named for its period: `requests per minute`.
+    for heading in reversed(_HEADINGS):
+        found = (at for at, cell in enumerate(cells) if heading.search(cell.lower()))
+        order.insert(0, next((at for at in found if at not in order), -1))
+    return order if min(order) >= 0 else None
+
+
 def parse_row(table: Table, cells: list[str]) -> tuple[float, int, int]:
     if len(cells) != 2:
         raise ValueError("this is not a time and a count")
@@ -43,24 +55,32 @@ def parse_row(table: Table, cells: list[str]) -> tuple[float, int, int]:
 
 
 def read_curve(path: Path, table: Table, lines: Iterable[Line], bad: BadLines) -> Curve:
-    rows, offset = array.array("d"), 0
+    rows, offset, order = array.array("d"), 0, None
     for line in lines:
         try:
-            if (cells := table.cells(line[1])) and not line[1].startswith("#"):
-                time, offset, count = parse_row(table, cells)
-                rows.extend((time, count))
+            if not (cells := table.cells(line[1])) or line[1].startswith("#"):
+                continue
+            if not rows and (header := header_order(cells)):
+                order = header
+                continue
+            if order and len(cells) > max(order):
+                cells = [cells[at] for at in order]
+            time, offset, count = parse_row(table, cells)
+            rows.extend((time, count))
         except ValueError as error:
             # Before the first row come titles and the header.
-            if rows or line[1][0].isdigit():
+            if rows or order or line[1][0].isdigit():
                 bad.add(path, line, error)
         if len(rows) > 2 * _MAX_ROWS:
             raise InputError(f"{path} has more than {_MAX_ROWS:,} rows")
     times, row_of = np.unique(np.array(rows[0::2]), return_inverse=True)
     counts = np.bincount(row_of, np.array(rows[1::2]))
     if len(times) < 2 or not counts.any():
-        raise InputError(f"{path}: a rate curve needs two rows or more, and a request")
+        raise InputError(f"{path}: a rate curve needs two rows or more, and a request{bad.hint}")
     # A missing row is a time without requests, so each row lasts only the usual step.
     step = float(np.median(np.diff(times)))
+    if step < 1:
+        raise InputError(f"{path}: rows are under a second apart; write dates as 2024-12-31 09:00")
     starts = times - times[0]
     ends = np.minimum(starts + step, np.append(starts[1:], np.inf))
     if ends[-1] > MAX_TRACE_DAYS * 86_400 or counts.max() > _MAX_PER_SECOND * step:

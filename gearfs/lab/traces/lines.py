@@ -33,6 +33,11 @@ class BadLines:
     count: int = 0
     examples: list[str] = field(default_factory=list)
 
+    @property
+    def hint(self) -> str:
+        """The first example, to end a message that says nothing was usable."""
+        return f" ({self.examples[0]})" if self.examples else ""
+
     def note(self, what: str, count: int = 1) -> None:
         self.count += count
         if len(self.examples) < _MAX_EXAMPLES:

@@ -1,6 +1,5 @@
 """One line of a web server's access log: Common, Combined, or the JSON of nginx or Caddy."""
 
-import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -50,7 +49,7 @@ class Entry(NamedTuple):
 
 def site_path(target: str) -> bytes:
     """The file that a static server would open for a request, without a way out of its root."""
-    raw = os.fsencode(target)
+    raw = target.encode(errors="surrogateescape")
     if b"\\" in raw:
         raw = _ESCAPE.sub(lambda match: match[2] or bytes([int(match[1], 16)]), raw)
     if origin := _ORIGIN.match(raw):

@@ -31,6 +31,8 @@ def _form_of(table: Table, text: str) -> str:
         logs.parse_entry(text)
         return "log"
     cells = table.cells(text)
+    if curve.header_order(cells) and not blocks.header_order(cells):
+        return "curve"
     if len(cells) == 2:
         curve.parse_row(table, cells)
         return "curve"
@@ -46,6 +48,8 @@ def _sniff(path: Path, head: Sequence[Line], table: Table) -> str:
     for _, text in head:
         with suppress(ValueError):
             votes[_form_of(table, text)] += 1
+    if not votes and head[0][1] in ("[", "{", "[{"):
+        raise InputError(f"{path} must have one JSON object on each line; jq -c writes that")
     if not votes:
         problem, line = BadLines(), head[len(head) // 2]
         try:

@@ -53,8 +53,7 @@ class Spool(Workload):
         self._records.flush()
         self._names.flush()
         if not self._runs:
-            hint = f" ({self.bad.examples[0]})" if self.bad.examples else ""
-            raise InputError(f"{self.name} holds no requests{hint}")
+            raise InputError(f"{self.name} holds no requests{self.bad.hint}")
         self._drop_strays()
         first, last = self._bucket(min(self._runs)), self._bucket(max(self._runs))
         self.start = float(int(first["time"][0]))

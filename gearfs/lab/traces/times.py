@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta, timezone
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _LOGGED = re.compile(
-    r"(\d\d?)[/-]([a-z]{3})[/-](\d{4})[: ](\d\d?):(\d\d):(\d\d(?:\.\d+)?)"
+    r"(\d\d?)[/ -]([a-z]{3})[/ -](\d{4})[: ](\d\d?):(\d\d):(\d\d(?:\.\d+)?)"
     r"(?: *([-+])(\d\d):?(\d\d)| *(z|utc|gmt))?",
     re.ASCII | re.IGNORECASE,
 )
