@@ -10,7 +10,7 @@ from gearfs.coding.code import MAX_SLOTS, Code, mask_of, slots_of
 from gearfs.coding.planner import is_whole, tolerance
 from gearfs.errors import InputError
 from gearfs.text import fields
-from gearfs.text.fields import BYTES, COUNT, SWITCH, TEXT, Kind, choice, required, setting
+from gearfs.text.fields import BYTES, COUNT, NAME, SWITCH, TEXT, Kind, choice, required, setting
 from gearfs.text.units import KIB, MIB, shorten
 
 MAX_GEARS = 8
@@ -38,8 +38,8 @@ class Recipe:
     """The keys of a layout file."""
 
     format: int = setting(1, COUNT.within(1, 1))
-    name: str = required(TEXT)
-    summary: str = setting("", TEXT)
+    name: str = required(NAME)
+    summary: str = setting("", NAME)
     pattern: str = required(choice("skewed", "striped", "dedicated", "mirrored", "equations"))
     parity: int = setting(0, COUNT.within(0, 3))
     chunk: int = setting(128 * KIB, CHUNK)
@@ -108,6 +108,11 @@ class Layout:
 
     def gear_tolerance(self, gear: int) -> int:
         return tolerance(self.code, self.gear_slots(gear) | self.write_slots)
+
+    @functools.cached_property
+    def lanes(self) -> int:
+        """The data chunks in one row."""
+        return round(self.gear_capacity(1))
 
     def gear_capacity(self, gear: int) -> float:
         """How much data `gear` can serve alone, in units of one disk."""

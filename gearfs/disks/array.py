@@ -148,7 +148,7 @@ class Array:
         async with self._motors[gate.number]:
             if gate.state is not State.STANDBY:
                 return
-            instant = self.closing and gate.meter.modelled
+            instant = self.closing and gate.driver.name == "sim"
             if gate.driver.saves and not instant:
                 await self.wait_turn()
             if gate.state is not State.STANDBY:
@@ -194,10 +194,12 @@ class Array:
             if gate.driver.refusal:
                 self._warn(gate, f"it is never stopped: {gate.driver.refusal}")
                 return
-            with suppress(DiskError):
-                await self._stop(gate)
-            if gate.state is State.ACTIVE:
-                gate.enter(State.ACTIVE, ready=True)
+            try:
+                with suppress(DiskError):
+                    await self._stop(gate)
+            finally:
+                if gate.state is State.ACTIVE:
+                    gate.enter(State.ACTIVE, ready=True)
 
     async def _stop(self, gate: Gate) -> None:
         await gate.shut()

@@ -112,10 +112,9 @@ class Gate:
         media, self._media, self.problem = self._media, None, problem
         for scope in self._calls:
             scope.cancel()
-        if media is not None and media.blocks:
+        if media is not None:
+            # Closing a file on a hung disk can hang too.
             threading.Thread(target=media.close, daemon=True).start()
-        elif media is not None:
-            media.close()
         self.enter(state)
 
     def close(self) -> None:
@@ -168,9 +167,6 @@ class Gate:
         self._calls.add(scope)
         try:
             with scope:
-                if not media.blocks:
-                    await trio.lowlevel.checkpoint()
-                    return work(media)
                 return await trio.to_thread.run_sync(
                     work, media, limiter=self._lanes[lane], abandon_on_cancel=True
                 )

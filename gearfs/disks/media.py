@@ -34,10 +34,6 @@ class Media(Protocol):
     Nothing is durable before `sync`: of the file for its content, of the folder for its name.
     """
 
-    @property
-    def blocks(self) -> bool:
-        """Whether calls can wait on a device, and so need a thread."""
-
     def open(self, create: bool = False) -> None: ...
     def lock(self) -> None:
         """Raises BlockingIOError if another process is using the member."""
@@ -91,8 +87,6 @@ def _is_tmpfs(fd: int) -> bool:
 
 class Directory:
     """Real media. Every call is relative to the opened folder, so a bare mount point is safe."""
-
-    blocks = True
 
     def __init__(self, path: Path) -> None:
         self._path = path / HOME

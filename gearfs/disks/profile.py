@@ -6,7 +6,7 @@ from pathlib import Path
 from gearfs.errors import InputError
 from gearfs.text import fields
 from gearfs.text.documents import find_shipped, naming, read_toml
-from gearfs.text.fields import BYTES, COUNT, NUMBER, SECONDS, SWITCH, TEXT, required, setting
+from gearfs.text.fields import BYTES, COUNT, NAME, NUMBER, SECONDS, SWITCH, required, setting
 
 _FOLDER = Path(__file__).parent / "profiles"
 
@@ -14,7 +14,7 @@ _FOLDER = Path(__file__).parent / "profiles"
 @dataclass(frozen=True, kw_only=True)
 class Profile:
     format: int = setting(1, COUNT.within(1, 1))
-    name: str = required(TEXT)
+    name: str = required(NAME)
     rotating: bool = setting(True, SWITCH)
     active_watts: float = required(NUMBER)
     idle_watts: float = required(NUMBER)

@@ -11,11 +11,13 @@ from gearfs.files.inodes import Inode, Inodes, fail
 from gearfs.files.pending import Pending
 from gearfs.store.payload import Payload, joined
 from gearfs.store.store import Address, Store
+from gearfs.text.units import MIB
 
 MAX_FILE_BYTES = (1 << 63) - 1
 
 # A file with this share of a stripe waiting gets a stripe to itself, which its deletion frees.
 _OWN_STRIPE_SHARE = 8
+_MIN_OWN_BYTES = MIB
 
 Run = tuple[int, int, bytes]
 """An inode's number, an offset in it, and the bytes there."""
@@ -124,18 +126,19 @@ class Contents:
         """Seals the files that have waited longest, until at most `limit` bytes are pending."""
         runs: list[Run] = []
         room = self.stripe_bytes
+        own_bytes = min(max(room // _OWN_STRIPE_SHARE, _MIN_OWN_BYTES), room)
         for number, pending in list(self.pending.items()):
             if self.pending_bytes <= limit and not runs:
                 break
-            while pending.size * _OWN_STRIPE_SHARE >= self.stripe_bytes:
+            while pending.size >= own_bytes:
                 self._seal(self._take(number, self.stripe_bytes))
-            if pending.size > room:
-                self._seal(runs)
-                runs, room = [], self.stripe_bytes
-                if self.pending_bytes <= limit:
-                    break
-            if pending.size:
-                room -= pending.size
-                runs += self._take(number, pending.size)
+            while pending.size:
+                size = min(pending.size, room)
+                runs += self._take(number, size)
+                if not (room := room - size):
+                    self._seal(runs)
+                    runs, room = [], self.stripe_bytes
+                    if self.pending_bytes <= limit:
+                        return
         if runs:
             self._seal(runs)

@@ -1,6 +1,9 @@
 """Follows a reader through a file, so that disks read ahead together and wake before they are
 needed."""
 
+import math
+from collections.abc import Sequence
+
 import trio
 
 from gearfs.disks.array import Cause
@@ -14,30 +17,33 @@ _WINDOW_BYTES = 8 * MIB
 _SLACK_BYTES = 4 * MIB
 _MAX_HORIZON_BYTES = 4 * GIB
 _MAX_EXTENTS = 1024
+_CHECK_SECONDS = 0.05
 
 
 class Stream:
     """One open file."""
 
-    __slots__ = ("advised_to", "began", "busy", "cause", "check_at", "end", "start", "woken_for")
-
     def __init__(self, cause: Cause) -> None:
         self.cause = cause
-        self.start = self.end = self.advised_to = self.woken_for = 0
-        self.check_at = _STREAM_BYTES
-        self.began = 0.0
+        self.start = self.end = self.advised_to = self.woken_for = self.check_at = 0
+        self.began = self.checked = 0.0
+        self.length = 0
+        """The size of the last read."""
+        self.awaited: Sequence[int] = ()
+        """Disks that were woken for the reader, which reaches them at `woken_for`."""
         self.busy = False
 
     def note_read(self, offset: int, length: int) -> bool:
         """Returns whether it is time to call `look_ahead`."""
-        if not self.began or not -_SLACK_BYTES <= offset - self.end <= length:
+        now, self.length = trio.current_time(), length
+        if not self.check_at or not -_SLACK_BYTES <= offset - self.end <= length:
             self.start = self.end = self.advised_to = self.woken_for = offset
-            self.check_at, self.began = offset + length + _STREAM_BYTES, trio.current_time()
+            self.check_at, self.began, self.checked = offset + length + _STREAM_BYTES, now, math.inf
         self.end = max(self.end, offset + length)
-        if self.end < self.check_at or self.busy:
+        if self.busy or (self.end < self.check_at and now - self.checked < _CHECK_SECONDS):
             return False
         self.check_at = self.end + min(_WINDOW_BYTES // 4, self.end - self.start)
-        self.busy = True
+        self.checked, self.busy = now, True
         return True
 
 
@@ -51,16 +57,20 @@ def _extents(files: Files, stream: Stream, start: int, end: int) -> list[Extent]
 def _wake_next_disk(files: Files, stream: Stream) -> None:
     """Starts the next sleeping disk in time for the reader, and none after it until then."""
     array = files.store.array
-    if stream.end < stream.woken_for or len(array.awake()) == len(array.gates):
+    if stream.end <= stream.woken_for:
+        for number in array.gates.keys() & stream.awaited:
+            array.gates[number].used_at = trio.current_time()
+        return
+    if len(array.awake()) == len(array.gates):
         return
     wake_seconds = max(gate.meter.profile.wake_seconds for gate in array.gates.values())
     lead_seconds = 2 * (wake_seconds + array.settings.stagger) / array.clock.speed
     rate = (stream.end - stream.start) / max(0.001, trio.current_time() - stream.began)
-    horizon = min(int(rate * lead_seconds) + MIB, _MAX_HORIZON_BYTES)
+    horizon = min(int(rate * lead_seconds) + 2 * stream.length, _MAX_HORIZON_BYTES)
     for at, size, stripe, place in _extents(files, stream, stream.end, stream.end + horizon):
         if sleepers := files.store.reader.sleepers_for(stripe, place, size):
             array.start_waking(sleepers, stream.cause._replace(reason="reading ahead"))
-            stream.woken_for = at
+            stream.woken_for, stream.awaited = at, sleepers
             return
 
 

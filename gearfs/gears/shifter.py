@@ -49,6 +49,7 @@ class Shifter:
         self._reason = ""
         self._forced = False
         self._turn = 0
+        self._gears: tuple[object, list[frozenset[int]]] = None, []
         self._shifting = False
         self._asked = Bell()
         self._settled = Bell()
@@ -56,7 +57,11 @@ class Shifter:
         self._retry_at: dict[int, float] = {}
 
     def gears(self) -> list[frozenset[int]]:
-        return self._store.shape.gears(self._array.healthy(), self._turn)
+        # The monitor asks every second, and an idle daemon should cost next to nothing.
+        inputs = self._store.shape, self._array.healthy(), self._turn
+        if inputs != self._gears[0]:
+            self._gears = inputs, inputs[0].gears(*inputs[1:])
+        return self._gears[1]
 
     def _serving(self, gear: int) -> frozenset[int]:
         shape, gears = self._store.shape, self.gears()

@@ -13,13 +13,12 @@ from gearfs.errors import GearfsError
 
 _PATIENCE_SECONDS = 20.0
 
-# One process, as the user who mounted, needs no allow_other. Every path is relative, because
-# nginx has no way to quote a `$` in one.
+# Every path is relative, because nginx has no way to quote a `$` in one.
 _CONFIGURATION = """\
-daemon off; master_process off; pid nginx.pid; error_log stderr;
+daemon off; {processes}; pid nginx.pid; error_log stderr;
 events {{}}
 http {{
-    access_log off; keepalive_requests 1000000; directio {directio};
+    access_log off; keepalive_requests 1000000; directio {directio}; {directives}
     client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
     uwsgi_temp_path .; scgi_temp_path .;
     server {{ listen 127.0.0.1:{port}; root site; }}
@@ -43,15 +42,23 @@ def end_process(process: subprocess.Popen[bytes]) -> None:
 
 
 @contextmanager
-def serving(root: Path, folder: Path, *, uncached: bool = False) -> Iterator[int]:
-    """Serves `root`, and gives the port. `folder` is a new directory for nginx's own files."""
+def serving(
+    root: Path, folder: Path, *, uncached: bool = False, user: str = "", directives: str = ""
+) -> Iterator[int]:
+    """Serves `root`, and gives the port. `folder` is a new directory for nginx's own files.
+
+    With `user`, a worker runs as that user. Otherwise there is one process, which needs no
+    allow_other. `directives` go into the http block.
+    """
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port: int = probe.getsockname()[1]
     folder.mkdir()
     (folder / "site").symlink_to(root.absolute())
     directio = "1" if uncached else "off"
-    (folder / "nginx.conf").write_text(_CONFIGURATION.format(port=port, directio=directio))
+    processes = f"user {user}; worker_processes 1" if user else "master_process off"
+    values = {"port": port, "directio": directio, "processes": processes, "directives": directives}
+    (folder / "nginx.conf").write_text(_CONFIGURATION.format(**values))
     with (folder / "errors").open("wb") as errors:
         server = subprocess.Popen(
             [find_nginx(), "-p", "./", "-c", "nginx.conf"],

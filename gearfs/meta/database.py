@@ -131,7 +131,7 @@ class Database:
             raise _damaged(f"{name} is missing or empty")
         with _translating():
             self._environment = lmdb.open(
-                str(self.path),
+                bytes(self.path),
                 _MAP_BYTES,
                 subdir=False,
                 mode=0o600,

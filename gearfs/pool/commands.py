@@ -14,7 +14,7 @@ from gearfs.errors import GearfsError
 from gearfs.pool import roles
 from gearfs.pool.alerts import printable
 from gearfs.pool.create import with_chunk
-from gearfs.pool.jobs import destaging, reshaping
+from gearfs.pool.jobs import reshaping
 from gearfs.pool.jobs.scrubbing import Findings, scrub
 from gearfs.pool.losses import lost_inodes, paths_of
 from gearfs.pool.pool import Pool
@@ -77,7 +77,7 @@ async def _sync(pool: Pool, report: Report, settle: bool = False) -> None:
         core.array.leaving -= everyone
         await core.array.wake(everyone, Cause("gearfs sync"))
         async with _reporting(report, lambda: _dirty_bytes(pool, everyone)):
-            await destaging.destage(jobs.work, "gearfs sync")
+            await jobs.run_once("destage")
             await jobs.work.free_space()
             if settle:
                 await jobs.settle()
@@ -148,6 +148,8 @@ async def _finish_reshaping(pool: Pool, report: Report, wait: bool) -> None:
 
 
 async def _replace(pool: Pool, report: Report, old: str, new: str, wait: bool) -> None:
+    # A drive that was swapped as it slept still seems to be in service.
+    await pool.core.array.wake([roles.gate_at(pool.core, Path(old)).number], Cause("a replacement"))
     await pool.watch.look_now(_PROBE_SECONDS)
     await roles.replace_disk(pool.core, Path(old), Path(new))
     await _finish_reshaping(pool, report, wait)

@@ -33,7 +33,6 @@ class Committer:
         """Damaged metadata must not spread to the journal, so nothing more is committed."""
         self.database_error: OSError | None = None
         self.committed = Bell()
-        self.threaded = True
         self._tables = tables
         self._files = files
         self._store = files.store
@@ -121,12 +120,9 @@ class Committer:
         """A failure here loses nothing: the journal has the commit, and memory serves it."""
         database, tip = self._tables.database, self._journal.tip
         try:
-            if self.threaded:
-                await trio.to_thread.run_sync(
-                    database.apply, self._unapplied, tip, limiter=self._writer_thread
-                )
-            else:
-                database.apply(self._unapplied, tip)
+            await trio.to_thread.run_sync(
+                database.apply, self._unapplied, tip, limiter=self._writer_thread
+            )
         except OSError as error:
             self.database_error = error
             reason = os.strerror(error.errno or errno.EIO)

@@ -18,13 +18,17 @@ from gearfs.pool.settings import Settings
 from gearfs.store.shape import Shape
 from gearfs.store.store import Store
 
+# About what a small file adds to a checkpoint.
+_INODE_BYTES = 240
 
-def journal_candidates(shape: Shape, array: Array, buffer_tolerance: int) -> tuple[list[int], int]:
+
+def journal_candidates(store: Store, buffer_tolerance: int) -> tuple[list[int], int]:
     """Disks that are awake anyway come first. One more copy than the tolerance survives both the
     failures that the layout allows and the loss of the pool directory."""
-    healthy, serving = array.healthy(), array.serving
+    shape, healthy, serving = store.shape, store.array.healthy(), store.array.serving
+    buffers = sorted(shape.buffers, key=lambda n: not store.table.totals.disks[n].staged_bytes)
     spinning = [number for number in shape.data_disks if number in serving]
-    order = dict.fromkeys((*shape.hot, *spinning, *shape.buffers, *shape.data_disks))
+    order = dict.fromkeys((*shape.hot, *spinning, *buffers, *shape.data_disks))
     buffered = not spinning and not shape.hot and healthy.intersection(shape.buffers)
     tolerance = min(shape.tolerance, buffer_tolerance) if buffered else shape.tolerance
     return [number for number in order if number in healthy], tolerance + 1
@@ -75,7 +79,8 @@ class Core:
 
     def reserve_for_journal(self) -> None:
         """A disk that holds the journal needs room for it to grow, and for the next checkpoint."""
-        space, checkpoint = self.store.space, self.journal.checkpoint_bytes()
+        space, expected = self.store.space, _INODE_BYTES * self.files.inodes.count
+        checkpoint = max(expected, self.journal.checkpoint_bytes())
         holders, sizes = self.journal.disks(), self.journal.archive.sizes
         wanted = {
             n: space.shard_bytes

@@ -104,7 +104,7 @@ def check_blank(hardware: Hardware, path: Path) -> None:
     try:
         media.open()
     except (FileNotFoundError, NotADirectoryError):
-        if media.blocks and not path.is_dir():
+        if not path.is_dir():
             raise InputError(f"{path} is not a directory; mount the disk there first") from None
         return
     try:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gearfs.coding.code import slots_of
 from gearfs.errors import DamageError
+from gearfs.meta import keys
 from gearfs.meta.database import Changes
 from gearfs.pool.audit import Audit
 from gearfs.pool.commands import run_command
@@ -44,7 +45,8 @@ async def _check_members(core: Core, verdict: Verdict) -> None:
             verdict.note(f"{gate.path}: one copy of the label is damaged")
         for log in await unsound_logs(core, gate):
             verdict.note(f"{gate.path}: {log.name} is damaged")
-    if core.journal.distrusted or (
+    recovered = core.tables.get(keys.RECOVERED) is not None
+    if (core.journal.distrusted and not recovered) or (
         core.config.closed and core.is_whole and core.journal.lacks_copies()
     ):
         verdict.note("the metadata has too few copies on the disks")

@@ -1,19 +1,23 @@
 """Admits changes only while they are sure to be stored, so ENOSPC comes from the call itself."""
 
 import errno
+import logging
 import os
 from contextlib import suppress
+from dataclasses import dataclass
 
 import trio
 
-from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError
+from gearfs.errors import DamageError
 from gearfs.files.inodes import fail
 from gearfs.pool.core import Core
 from gearfs.pool.jobs import compaction, destaging, reshaping
 from gearfs.pool.jobs.runner import Jobs
 from gearfs.store.stripe import Tier
 from gearfs.text.units import MIB
+
+log = logging.getLogger(__name__)
 
 CHANGE_BYTES = 512
 """What one change to the metadata is charged."""
@@ -24,7 +28,14 @@ _UNWRITTEN_BYTES = 48 * MIB
 _BATCH_RECORDS = 40_000
 _BATCH_BYTES = 16 * MIB
 _FOLDER_RESERVE_BYTES = 2 * MIB
-_MAKE_ROOM = Cause("making room")
+
+
+@dataclass
+class _Attempt:
+    """One step of making room, which runs beside the writers."""
+
+    cost: int = 0
+    freed: bool | None = None
 
 
 class Intake:
@@ -32,6 +43,8 @@ class Intake:
 
     def __init__(self, core: Core, jobs: Jobs) -> None:
         self.credit = -1
+        self.nursery: trio.Nursery | None = None
+        self._attempt: _Attempt | None = None
         self._core = core
         self._jobs = jobs
         self._space = core.store.space
@@ -58,7 +71,7 @@ class Intake:
         if self._lock.locked() or self._must_wait(cost):
             async with self._lock:
                 await self._wait_for_room(cost)
-        room = min(self._allowance(), self._folder_room(cost))
+        room = min(self._allowance(piecemeal=True), self._folder_room(cost))
         self.credit = min(_SLICE_BYTES, room) - cost
 
     async def _bound_metadata(self) -> None:
@@ -101,17 +114,22 @@ class Intake:
     def available_bytes(self) -> int:
         return max(0, self._space.available_bytes() - self._core.files.contents.pending_bytes)
 
-    def _allowance(self) -> int:
+    def _allowance(self, piecemeal: bool = False) -> int:
         """The bytes that can be placed at once, with nothing moved or deleted first."""
         core, space, totals = self._core, self._space, self._core.store.table.totals
         room = space.hot_bytes()
-        self._nothing_to_demote &= not room
+        self._nothing_to_demote &= room < _SLICE_BYTES
         movable = core.shape.is_tiered and totals.tier(Tier.HOT).live_bytes
         if not movable or self._nothing_to_demote:
             room = max(room, space.mixed_room_bytes())
-        room -= core.files.contents.pending_bytes + core.store.writer.unwritten_bytes
         if core.shape.buffers:
             room -= totals.tier(Tier.STAGED).live_bytes
+        # Short and staged stripes cost more than their share, so only part of the room is promised
+        # at a time. What a single write may overrun by is in the reserve.
+        waiting = core.files.contents.pending_bytes + core.store.writer.unwritten_bytes
+        if waiting or piecemeal:
+            layout = core.shape.layout
+            room = room // (max(layout.lanes, 2) if layout.write_groups else 2) - waiting
         return min(room, self.available_bytes())
 
     async def _wait_for_room(self, cost: int) -> None:
@@ -122,9 +140,33 @@ class Intake:
                 await core.committer.commit()
             elif writer.unwritten:
                 await writer.progress.next().wait()
-            elif not await self._make_room(cost):
+            elif not await self._room_is_made(cost):
                 core.alerts.send("pool-full", "the pool is full")
                 raise fail(errno.ENOSPC if core.array.healthy() else errno.EIO)
+
+    async def _room_is_made(self, cost: int) -> bool:
+        """A batch can take minutes, so the writer goes on as soon as there is room for it."""
+        if self.nursery is None:
+            return await self._make_room(cost)
+        if self._attempt is None:
+            self._attempt = _Attempt()
+            self.nursery.start_soon(self._run_attempt, self._attempt, cost)
+        attempt, committed = self._attempt, self._core.committer.committed
+        while attempt.freed is None and self._allowance() < cost:
+            await committed.next().wait()
+        return attempt.freed is not False or attempt.cost > cost
+
+    async def _run_attempt(self, attempt: _Attempt, cost: int) -> None:
+        attempt.cost, committer = cost, self._core.committer
+        try:
+            attempt.freed = await self._make_room(cost)
+        except DamageError as error:
+            committer.halt(error)
+        except Exception as error:
+            log.error("no room could be made: %s", error, exc_info=not isinstance(error, OSError))
+        finally:
+            attempt.freed, self._attempt = bool(attempt.freed), None
+            committer.committed.ring()
 
     def _state(self) -> object:
         core = self._core
@@ -135,7 +177,7 @@ class Intake:
         """Takes the cheapest step that may free something. Returns False if there is none."""
         core, work = self._core, self._jobs.work
         if self._state() == self._full_at:
-            return False
+            return self._allowance() >= cost
         with work.urgently(), suppress(DiskError):
             await work.free_space()
             if self._allowance() >= cost or core.store.writer.unwritten:
@@ -143,16 +185,12 @@ class Intake:
             # A degraded pool promises only what is free now, but its garbage can still go.
             if (self.available_bytes() >= cost or not core.is_whole) and await self._free_more():
                 return True
-        self._full_at = self._state()
-        return False
+        self._full_at = None if self._allowance() >= cost else self._state()
+        return self._full_at is None
 
     async def _free_more(self) -> bool:
-        core, work, sums = self._core, self._jobs.work, self._core.store.table.totals.disks
-        asleep = core.array.healthy() - core.array.awake()
-        if littered := [number for number in asleep if sums[number].trash_bytes]:
-            with core.array.hold(littered):
-                await core.array.wake(littered, _MAKE_ROOM)
-                await work.free_space()
+        work = self._jobs.work
+        if await work.wake_for_trash():
             return True
         if await destaging.destage(work, "the pool needs the room"):
             return True
@@ -163,7 +201,7 @@ class Intake:
                 return True
         if await compaction.compact_once(work, wake=True, thorough=True):
             return True
-        if await reshaping.widen_once(work):
+        if await compaction.merge_all_short(work) or await reshaping.widen_once(work):
             return True
-        changed, self._nothing_to_demote = not self._nothing_to_demote, True
-        return changed and self._allowance() > 0
+        self._nothing_to_demote = True
+        return False

@@ -60,9 +60,6 @@ async def look(hardware: Hardware, paths: Sequence[Path], seconds: float) -> lis
     async def look_at(path: Path) -> None:
         media = hardware.media(path)
         found[path] = Sighting(path, media, None, problem="it does not answer", state=State.FAILED)
-        if not media.blocks:
-            found[path] = _look(path, media)
-            return
         with trio.move_on_after(seconds):
             found[path] = await trio.to_thread.run_sync(
                 _look, path, media, abandon_on_cancel=True, limiter=trio.CapacityLimiter(1)

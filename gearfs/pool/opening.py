@@ -8,6 +8,7 @@ import trio
 
 from gearfs.disks.array import Array
 from gearfs.disks.clock import Clock
+from gearfs.disks.gate import DiskError
 from gearfs.disks.meter import Account
 from gearfs.errors import DamageError, GearfsError, ungrouped
 from gearfs.files.files import Files
@@ -111,14 +112,13 @@ async def open_core(
             store = Store(config.pool_id, array, tables, config.shape(), nursery)
 
             def candidates() -> tuple[list[int], int]:
-                return journal_candidates(store.shape, array, core.settings.pool.buffer_tolerance)
+                return journal_candidates(store, core.settings.pool.buffer_tolerance)
 
             tip = replayed[-1].head.tip if replayed else tables.database.now.tip
             journal, files = Journal(archive, array, tip, candidates), Files(tables, store)
             journal.distrusted = not vouched
             alerts = Alerts(folder)
             committer = Committer(tables, files, journal, alerts)
-            committer.threaded = hardware.media(folder).blocks
             parts = array, tables, journal, store, files, committer, alerts
             core = Core(folder, settings, config, members, *parts, writable)
             core.reserve_for_journal()
@@ -158,6 +158,12 @@ async def _begin_writing(core: Core, replayed: Sequence[Frame]) -> None:
     core.save_config()
     await core.committer.commit()
     await core.members.stamp(list(array.gates.values()), config, core.stamp)
+    if core.tables.get(keys.RECOVERED) is not None:
+        # Recovery takes each commit from any copy, and there may have been only one.
+        core.journal.distrusted = True
+        with suppress(DiskError):
+            await core.committer.checkpoint()
+            core.tables.delete(keys.RECOVERED)
     core.files.reap_orphans()
     core.save_config()
     await core.committer.commit()

@@ -185,6 +185,7 @@ class Pool:
     def start(self, nursery: trio.Nursery) -> None:
         """Starts all that a mounted pool does by itself."""
         self.shifter.start(nursery)
+        self.intake.nursery = nursery
         for task in self.watch.run, self._keep_saving, self._keep_trimming:
             nursery.start_soon(task)
         if self.core.writable:

@@ -13,6 +13,7 @@ from gearfs.disks.array import Array
 from gearfs.disks.clock import Clock
 from gearfs.disks.label import Label
 from gearfs.errors import DamageError, GearfsError, InputError, ungrouped
+from gearfs.meta import keys
 from gearfs.meta.archive import Archive
 from gearfs.meta.database import FILE_NAME, Database, Tip
 from gearfs.meta.frames import Frame
@@ -146,11 +147,12 @@ async def _rebuild(
                 f"recent changes may be lost: {doubts[0]}.\n"
                 "Name every disk of the pool, or accept the loss with --force"
             )
+        epoch = tip.epoch
         if doubts:
             # What is recovered must outrank the commits that were given up, wherever they are.
             epochs = [log.epoch for logs in archive.sizes.values() for log in logs]
-            epoch = 1 + max(tip.epoch, *epochs, *(label.stamp // 2 for label in labels.values()))
-            database.apply({}, tip._replace(epoch=epoch))
+            epoch = 1 + max(epoch, *epochs, *(label.stamp // 2 for label in labels.values()))
+        database.apply({keys.RECOVERED: b""}, tip._replace(epoch=epoch))
     _install(folder, config, [*members.paths, *missing])
     return Recovered(tip.number, missing, doubts)
 
@@ -168,8 +170,7 @@ async def recover(
             with closing(Array(Clock(), nursery)) as array:
                 settings = parse_settings({})
                 members = Members(folder, paths, settings, array, hardware)
-                if hardware.media(folder).blocks:
-                    await members.start_drives()
+                await members.start_drives()
                 labels = await _identify(hardware, paths, settings.gate.io_timeout)
                 folder.mkdir(0o700, parents=True, exist_ok=True)
                 folder.chmod(0o700)

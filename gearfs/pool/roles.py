@@ -62,7 +62,7 @@ async def _check_usable(core: Core, paths: Sequence[Path]) -> None:
         ours = sighting.label and sighting.label.pool == core.config.pool_id
         if not ours and not (sighting.label is None and sighting.path in core.members.paths):
             check_blank(core.members.hardware, sighting.path)
-        elif not sighting.path.is_dir() and sighting.media.blocks:
+        elif not sighting.path.is_dir():
             raise InputError(f"{sighting.path} is not a directory; mount the disk there first")
 
 

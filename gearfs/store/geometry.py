@@ -1,7 +1,6 @@
 """Where each symbol of a stripe lies in its shard."""
 
 import functools
-import math
 
 from gearfs.coding.code import Code, rotated
 from gearfs.coding.planner import Equation, equation, is_whole
@@ -15,6 +14,11 @@ BLOCK_BYTES = 32 * KIB
 _PAGE_BYTES = 4 * KIB
 
 
+def framed_bytes(size: int) -> int:
+    """The stored size of a symbol's bytes, with a checksum after each block."""
+    return size + SUM_BYTES * -(-size // BLOCK_BYTES)
+
+
 class Geometry:
     """Chunks are numbered through the whole stripe; a lap is one repeat of the code."""
 
@@ -23,14 +27,10 @@ class Geometry:
         self.chunk_bytes = chunk_bytes
         self.length = length
         self.chunks = -(-length // chunk_bytes)
-        self.block_bytes = math.gcd(chunk_bytes, BLOCK_BYTES)
-        self.stride = self.framed_bytes(chunk_bytes)
+        self.stride = framed_bytes(chunk_bytes)
         self.shard_bytes = [self._shard_bytes(slot) for slot in range(code.slots)]
         self.wanted = sum(1 << slot for slot, size in enumerate(self.shard_bytes) if size)
         """The slots that hold something. Past a short stripe's end there are only known zeros."""
-
-    def framed_bytes(self, size: int) -> int:
-        return size + SUM_BYTES * -(-size // self.block_bytes)
 
     def chunk_length(self, chunk: int) -> int:
         return max(0, min(self.chunk_bytes, self.length - chunk * self.chunk_bytes))
@@ -60,7 +60,7 @@ class Geometry:
         for lap in range(last_lap, max(-1, last_lap - 2), -1):
             for symbol in reversed(self.code.shards[slot]):
                 if size := self.symbol_length(lap, symbol):
-                    return self.symbol_offset(lap, symbol) + self.framed_bytes(size)
+                    return self.symbol_offset(lap, symbol) + framed_bytes(size)
         return 0
 
     def disk_bytes(self, slot: int) -> int:

@@ -24,7 +24,9 @@ async def mend(store: Store, stripe: Stripe, targets: Mapping[int, int], cause: 
     with store.array.hold(filled.values()), store.table.pinned(stripe.id):
         parts = dict(zip(chunks, await store.read(addresses, cause), strict=True))
         await store.array.wake(filled.values(), cause)
-        written = await store.writer.write_shards(stripe, filled, lambda c: joined(parts[c]), cause)
+        written = await store.writer.write_shards(
+            stripe, filled, lambda c: joined(parts[c]), cause, {}
+        )
     # The stripe may have changed, or died, while the shards were written.
     if (now := store.table.find(stripe.id)) is None:
         for slot in slots_of(written):

@@ -10,6 +10,9 @@ from gearfs.store.geometry import BLOCK_BYTES, geometry_of
 from gearfs.store.shape import Home, Shape, striped_home
 from gearfs.store.stripe import Tier
 
+_STAGING_SHARDS = 8
+_CHUNK_STEP_BYTES = 512
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -22,6 +25,8 @@ class Conditions:
     """The room that each disk would have if all but its cold data were gone."""
     hot_margin: Mapping[int, int] = field(default_factory=dict)
     """The room that hot data must leave, so that moving it out stays possible."""
+    shard_bytes: int = 0
+    """The size of a full shard, which is the unit of the smaller allowances."""
     staged: Mapping[int, int] = field(default_factory=dict)
     """The staged bytes that each buffer holds."""
     turn: int = 0
@@ -43,9 +48,17 @@ class Placement(NamedTuple):
         return {disk: geometry.disk_bytes(slot) for slot, disk in enumerate(self.disks)}
 
 
-def _at(home: Home, tier: Tier, stripe_id: int) -> Placement:
-    layout = home.layout
-    start, chunk_bytes = layout.start_of(stripe_id), layout.recipe.chunk
+def even_chunk(length: int, chunks: int) -> int:
+    """The chunk size that cuts a stripe into so many. A tiny stripe stays on few disks instead."""
+    return max(BLOCK_BYTES, -(-length // (chunks * _CHUNK_STEP_BYTES)) * _CHUNK_STEP_BYTES)
+
+
+def _at(home: Home, tier: Tier, stripe_id: int, length: int) -> Placement:
+    layout, nominal = home.layout, home.layout.recipe.chunk
+    # A short stripe takes smaller chunks, since a partly filled row costs a whole parity.
+    rows = -(-length // (layout.lanes * nominal))
+    chunk_bytes = min(nominal, even_chunk(length, rows * layout.lanes))
+    start = layout.start_of(stripe_id)
     return Placement(tier, layout.code, start, chunk_bytes, home.disks, layout.write_slots)
 
 
@@ -55,12 +68,16 @@ def _first_that_fits(
     for placement in placements:
         keep = conditions.hot_margin if margin and placement.tier is Tier.HOT else {}
         sizes = placement.sizes(length).items()
-        if all(size + keep.get(n, 0) <= conditions.room[n] for n, size in sizes if size):
+        # Staged data must leave its home the room to take it.
+        spare = _STAGING_SHARDS * conditions.shard_bytes * (placement.tier is Tier.STAGED)
+        if all(size + spare + keep.get(n, 0) <= conditions.room[n] for n, size in sizes if size):
             return placement
     return None
 
 
-def _on_buffers(shape: Shape, conditions: Conditions, stripe_id: int) -> Iterator[Placement]:
+def _on_buffers(
+    shape: Shape, conditions: Conditions, stripe_id: int, length: int
+) -> Iterator[Placement]:
     """DARAW's choice: the buffers that already hold staged data, and else the least loaded."""
     healthy, room = conditions.healthy, conditions.room
     buffers = [number for number in shape.buffers if number in healthy]
@@ -74,11 +91,13 @@ def _on_buffers(shape: Shape, conditions: Conditions, stripe_id: int) -> Iterato
         # With too few buffers, a data disk takes the missing copy.
         disks = (*order, *data)[: tolerance + 1]
         if len(disks) > tolerance:
-            yield _at(striped_home(disks, tolerance, shape.recipe.chunk), Tier.STAGED, stripe_id)
+            yield _at(
+                striped_home(disks, tolerance, shape.recipe.chunk), Tier.STAGED, stripe_id, length
+            )
 
 
 def _staged(
-    shape: Shape, home: Home, conditions: Conditions, stripe_id: int
+    shape: Shape, home: Home, conditions: Conditions, stripe_id: int, length: int
 ) -> Iterator[Placement]:
     """Protected places for a write whose home is asleep."""
     if groups := home.layout.write_groups:
@@ -86,11 +105,14 @@ def _staged(
         if home.numbers(group.slots) <= conditions.serving:
             chunk_bytes = home.layout.recipe.chunk
             yield Placement(Tier.STAGED, group.code, 0, chunk_bytes, home.disks, group.slots)
-    yield from _on_buffers(shape, conditions, stripe_id)
+    yield from _on_buffers(shape, conditions, stripe_id, length)
     spinning = tuple(number for number in home.disks if number in conditions.serving)
     if len(spinning) > shape.tolerance:
         yield _at(
-            striped_home(spinning, shape.tolerance, shape.recipe.chunk), Tier.STAGED, stripe_id
+            striped_home(spinning, shape.tolerance, shape.recipe.chunk),
+            Tier.STAGED,
+            stripe_id,
+            length,
         )
 
 
@@ -99,7 +121,7 @@ def place_hot(
 ) -> Placement | None:
     """Places data that a background job moves home. The job has seen to the margin."""
     home = shape.home(index, conditions.healthy)
-    candidates = [_at(home, Tier.HOT, stripe_id)] if home else []
+    candidates = [_at(home, Tier.HOT, stripe_id, length)] if home else []
     return _first_that_fits(candidates, conditions, length, margin=False)
 
 
@@ -114,7 +136,8 @@ def _dense_sets(shape: Shape, disks: Sequence[int], conditions: Conditions) -> I
     by_potential = sorted((potential[number] for number in disks), reverse=True)
     level = by_potential[min(shape.tolerance, len(disks) - 1)]
     # A disk that is nearly level is taken too: that wastes nothing, and keeps the stripes wide.
-    yield [number for number in disks if potential[number] >= level - abs(level) // 8]
+    level -= max(level // 8, 3 * conditions.shard_bytes // 2)
+    yield [number for number in disks if potential[number] >= level]
     by_room = sorted(disks, key=lambda number: -conditions.room[number])
     for width in range(len(disks), min(shape.tolerance, len(disks) - 1), -1):
         yield [number for number in disks if number in by_room[:width]]
@@ -128,14 +151,14 @@ def _cold(
     order = sorted(filter(None, reversed(homes)), key=lambda home: -home.layout.tolerance)
     for home in order:
         if not shape.recipe.dense:
-            placement = _at(home, Tier.COLD, stripe_id)
+            placement = _at(home, Tier.COLD, stripe_id, length)
             yield placement._replace(needed=placement.code.all_slots)
             continue
         parity = min(shape.tolerance, len(home.disks) - 1)
         for disks in _dense_sets(shape, home.disks, conditions):
             # One chunk on each disk, with parity on the last: those are the ones that sleep most.
             code = patterns.dedicated(len(disks), parity)
-            even = -(-length // (code.chunks * BLOCK_BYTES)) * BLOCK_BYTES
+            even = even_chunk(length, code.chunks)
             yield Placement(Tier.COLD, code, 0, max(even, lane_bytes), tuple(disks), code.all_slots)
 
 
@@ -157,9 +180,9 @@ def place_new(
     home = shape.home(0, conditions.healthy)
     if home is None:
         return place_cold(shape, conditions, stripe_id, length)
-    hot = _at(home, Tier.HOT, stripe_id)
+    hot = _at(home, Tier.HOT, stripe_id, length)
     asleep = not home.numbers(hot.needed) <= conditions.awake
-    staged = _staged(shape, home, conditions, stripe_id) if asleep else ()
+    staged = _staged(shape, home, conditions, stripe_id, length) if asleep else ()
     return (
         _first_that_fits([*staged, hot], conditions, length)
         or place_cold(shape, conditions, stripe_id, length)

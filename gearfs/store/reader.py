@@ -15,7 +15,7 @@ from gearfs.disks.array import Array, Cause
 from gearfs.disks.gate import DiskError, Gate, Lane, Request
 from gearfs.disks.media import Media
 from gearfs.errors import GearfsError
-from gearfs.store.geometry import SUM_BYTES, Geometry
+from gearfs.store.geometry import BLOCK_BYTES, SUM_BYTES, Geometry, framed_bytes
 from gearfs.store.payload import joined
 from gearfs.store.shard import salt, shard_name, unframe
 from gearfs.store.stripe import Stripe, Tier
@@ -62,7 +62,7 @@ class _Piece:
         self.parts: Sequence[Bytes] = ()
 
     def plan(self, geometry: Geometry, equation: Equation) -> None:
-        lap, block = self.chunk // geometry.code.chunks, geometry.block_bytes
+        lap, block = self.chunk // geometry.code.chunks, BLOCK_BYTES
         first, skip = divmod(self.low, block)
         end = -(-self.high // block) * block
         self.fetches = []
@@ -70,17 +70,17 @@ class _Piece:
             length = geometry.symbol_length(lap, symbol)
             if length > self.low:
                 offset = geometry.symbol_offset(lap, symbol) + first * (block + SUM_BYTES)
-                size = geometry.framed_bytes(min(end, length) - first * block)
+                size = framed_bytes(min(end, length) - first * block)
                 slot = geometry.code.symbols[symbol].slot
                 self.fetches.append(_Fetch(slot, factor, offset, size, skip))
 
-    def assemble(self, block_bytes: int) -> bool:
+    def assemble(self) -> bool:
         length, terms = self.high - self.low, []
         for fetch in self.fetches:
             if fetch.blocks is None:
                 return False
             blocks = fetch.blocks.copy()
-            blocks[-1] = blocks[-1][: fetch.skip + length - (len(blocks) - 1) * block_bytes]
+            blocks[-1] = blocks[-1][: fetch.skip + length - (len(blocks) - 1) * BLOCK_BYTES]
             blocks[0] = blocks[0][fetch.skip :]
             terms.append((fetch.factor, blocks))
         if len(terms) == 1 and terms[0][0] == 1 and sum(map(len, terms[0][1])) == length:
@@ -94,7 +94,7 @@ def _cut(offset: int, length: int, chunk_bytes: int, step: int) -> list[_Piece]:
     pieces, end = [], offset + length
     while offset < end:
         chunk, low = divmod(offset, chunk_bytes)
-        size = min(end - offset, step - low % step)
+        size = min(end - offset, step - low % step, chunk_bytes - low)
         pieces.append(_Piece(chunk, low, low + size))
         offset += size
     return pieces
@@ -143,20 +143,19 @@ class Reader:
                     gate.needed_at = trio.current_time()
                 if (raw := gate.read_cached(name, fetch.offset, fetch.size, True)) is not None:
                     self._check(stripe, fetch, raw)
-            if not (equation and piece.assemble(geometry.block_bytes)):
+            if not (equation and piece.assemble()):
                 left.append(piece)
         return left
 
     def _check(self, stripe: Stripe, fetch: _Fetch, raw: Bytes) -> None:
         if len(raw) == fetch.size:
             seed = salt(self._pool_id, stripe, fetch.slot)
-            fetch.blocks = unframe(raw, seed, fetch.offset, stripe.geometry.block_bytes)
+            fetch.blocks = unframe(raw, seed, fetch.offset)
         if fetch.blocks is None:
             fetch.failed = True
             self.on_damage(stripe, fetch.slot)
 
     async def _from_disks(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
-        block_bytes = stripe.geometry.block_bytes
         with ExitStack() as holds:
             while pieces:
                 if planned := [piece for piece in pieces if piece.fetches]:
@@ -166,7 +165,7 @@ class Reader:
                     await self._array.wake(sleepers, cause)
                 else:
                     return await self._block_by_block(stripe, pieces, cause)
-                pieces = [p for p in pieces if not (p.fetches and p.assemble(block_bytes))]
+                pieces = [p for p in pieces if not (p.fetches and p.assemble())]
                 for piece in pieces:
                     piece.bad |= sum({1 << fetch.slot for fetch in piece.fetches if fetch.failed})
                 stripe = self._table.find(stripe.id) or stripe
@@ -175,10 +174,10 @@ class Reader:
 
     async def _block_by_block(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
         """Shards that are damaged in different blocks may still yield each block."""
-        chunk_bytes, block_bytes = stripe.chunk_bytes, stripe.geometry.block_bytes
+        chunk_bytes = stripe.chunk_bytes
         for piece in pieces:
             offset, length = piece.chunk * chunk_bytes + piece.low, piece.high - piece.low
-            blocks = _cut(offset, length, chunk_bytes, block_bytes)
+            blocks = _cut(offset, length, chunk_bytes, BLOCK_BYTES)
             if (len(blocks) == 1 or not piece.bad) and self._sleepers(stripe, [piece]) is None:
                 raise UnreadableError(stripe.id)
             await self._from_disks(stripe, self._from_cache(stripe, blocks, cause), cause)

@@ -8,7 +8,7 @@ from xxhash import xxh3_64_digest, xxh3_64_intdigest
 from gearfs.coding.field import Bytes, combine
 from gearfs.disks.label import FORMAT
 from gearfs.disks.media import Media, Space
-from gearfs.store.geometry import HEADER_BYTES, SUM_BYTES
+from gearfs.store.geometry import BLOCK_BYTES, HEADER_BYTES, SUM_BYTES, framed_bytes
 from gearfs.store.stripe import Stripe
 
 FOLDER = "shards"
@@ -38,11 +38,11 @@ def salt(pool_id: bytes, stripe: Stripe, slot: int) -> int:
     return xxh3_64_intdigest(_header(pool_id, stripe, slot))
 
 
-def unframe(raw: Bytes, seed: int, offset: int, block_bytes: int) -> list[memoryview] | None:
+def unframe(raw: Bytes, seed: int, offset: int) -> list[memoryview] | None:
     """The blocks of bytes that were read at `offset` of a shard, if all are sound."""
     view, blocks = memoryview(raw), []
-    for at in range(0, len(view), block_bytes + SUM_BYTES):
-        end = min(at + block_bytes, len(view) - SUM_BYTES)
+    for at in range(0, len(view), BLOCK_BYTES + SUM_BYTES):
+        end = min(at + BLOCK_BYTES, len(view) - SUM_BYTES)
         block = view[at:end]
         if xxh3_64_digest(block, seed ^ (offset + at)) != view[end : end + SUM_BYTES]:
             return None
@@ -52,7 +52,7 @@ def unframe(raw: Bytes, seed: int, offset: int, block_bytes: int) -> list[memory
 
 def encode(pool_id: bytes, stripe: Stripe, slot: int, chunk: ChunkSource) -> list[Bytes]:
     geometry, header = stripe.geometry, _header(pool_id, stripe, slot)
-    seed, block_bytes = xxh3_64_intdigest(header), geometry.block_bytes
+    seed = xxh3_64_intdigest(header)
     parts: list[Bytes] = [header + xxh3_64_digest(header)]
     offset = HEADER_BYTES
     for lap, symbol in geometry.symbols(slot):
@@ -61,8 +61,8 @@ def encode(pool_id: bytes, stripe: Stripe, slot: int, chunk: ChunkSource) -> lis
             offset += gap
         terms = [(factor, chunk(index)) for index, factor in geometry.terms(lap, symbol)]
         content = memoryview(combine(terms, geometry.symbol_length(lap, symbol)))
-        for at in range(0, len(content), block_bytes):
-            block = content[at : at + block_bytes]
+        for at in range(0, len(content), BLOCK_BYTES):
+            block = content[at : at + BLOCK_BYTES]
             parts += block, xxh3_64_digest(block, seed ^ offset)
             offset += len(block) + SUM_BYTES
     return parts
@@ -108,7 +108,7 @@ def is_sound(media: Media, pool_id: bytes, stripe: Stripe, slot: int) -> bool:
     seed = xxh3_64_intdigest(header)
     for pair in geometry.symbols(slot):
         offset = geometry.symbol_offset(*pair)
-        framed = raw[offset : offset + geometry.framed_bytes(geometry.symbol_length(*pair))]
-        if not unframe(framed, seed, offset, geometry.block_bytes):
+        framed = raw[offset : offset + framed_bytes(geometry.symbol_length(*pair))]
+        if not unframe(framed, seed, offset):
             return False
     return True

@@ -1,6 +1,5 @@
 """How much the pool holds, and how much more it can take. It asks no disk: they may be asleep."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -34,7 +33,7 @@ class Space:
         """What each disk keeps free for the journal and the next checkpoint to grow into."""
         self._array = array
         self._totals = totals
-        self._claims: Counter[int] = Counter()
+        self._claims: dict[object, dict[int, int]] = {}
 
     @property
     def shard_bytes(self) -> int:
@@ -43,25 +42,22 @@ class Space:
         smallest = min((gate.space.total_bytes for gate in gates if gate.in_service), default=0)
         return min(max(256 * KIB, 1 << (smallest // 96).bit_length() >> 1), 8 * MIB)
 
-    def stripe_bytes(self, data_disks: float) -> int:
-        lanes = max(1, int(data_disks))
+    def stripe_bytes(self, lanes: int) -> int:
         return min(self.shard_bytes, _MAX_STRIPE_BYTES // lanes // MIB * MIB) * lanes
 
     @property
     def hot_stripe_bytes(self) -> int:
         home = self.shape.home(0, self._array.healthy())
-        share = max(map(home.layout.code.share, range(len(home.disks)))) if home else 1
-        return self.stripe_bytes(round(1 / share))
+        return self.stripe_bytes((home.layout if home else self.shape.layout).lanes)
 
     @contextmanager
-    def claim(self, sizes: Mapping[int, int]) -> Iterator[None]:
-        """Sets room aside while shards are written."""
-        claimed = Counter(sizes)
-        self._claims += claimed
+    def claim(self, sizes: Mapping[int, int]) -> Iterator[dict[int, int]]:
+        """Sets room aside while shards are written. The caller pops each as its disk shows it."""
+        claim = self._claims[key := object()] = dict(sizes)
         try:
-            yield
+            yield claim
         finally:
-            self._claims -= claimed
+            del self._claims[key]
 
     def _free(self) -> dict[int, int]:
         """Members that share a filesystem each count an equal part of its free space."""
@@ -73,10 +69,19 @@ class Space:
             free[gate.number] = min(peer.space.free_bytes for peer in fresh) // len(peers)
         return {n: size - self.journal_reserve.get(n, 0) for n, size in free.items()}
 
-    def room(self) -> dict[int, int]:
+    def soft_reserve(self, number: int) -> int:
+        """The part of the journal's reserve that admitted data and repacking may borrow."""
+        return max(0, self.journal_reserve.get(number, 0) - self.shard_bytes // 2)
+
+    def room(self, to_the_floor: bool = False) -> dict[int, int]:
         """What new shards may take on each disk. Dirty shards have their room promised already."""
-        sums = self._totals.disks
-        return {n: free - sums[n].dirty_bytes - self._claims[n] for n, free in self._free().items()}
+        room = {n: free - self._totals.disks[n].dirty_bytes for n, free in self._free().items()}
+        if to_the_floor:
+            room = {number: size + self.soft_reserve(number) for number, size in room.items()}
+        for claim in self._claims.values():
+            for number in claim.keys() & room.keys():
+                room[number] -= claim[number]
+        return room
 
     def _budgets(self) -> dict[int, int]:
         """What each disk could hold. Some is kept back so that a full pool can still compact."""
@@ -112,11 +117,13 @@ class Space:
                 total += home_capacity(home, room)
         return self._net(total)
 
-    def hot_bytes(self, margins: float = 1.0, index: int = 0) -> int:
+    def hot_bytes(self, margins: float = 1.0, index: int = 0, after_trash: bool = False) -> int:
         """The data that still fits at home, leaving so many hot margins free."""
         home = self.shape.home(index, self._array.healthy())
         margin, kept = self.hot_margin(), self.working_bytes
         room = {n: size - kept - int(margins * margin.get(n, 0)) for n, size in self.room().items()}
+        if after_trash:
+            room = {n: size + self._totals.disks[n].trash_bytes for n, size in room.items()}
         return self._net(home_capacity(home, room)) if home else 0
 
     def margin_bytes(self) -> int:

@@ -51,9 +51,10 @@ class Writer:
             healthy=array.healthy(),
             awake=array.awake(),
             serving=array.serving,
-            room=space.room(),
+            room=space.room(to_the_floor=True),
             potential=space.potential(),
-            hot_margin=space.hot_margin(),
+            hot_margin={n: size + space.soft_reserve(n) for n, size in space.hot_margin().items()},
+            shard_bytes=space.shard_bytes,
             staged={n: sums.staged_bytes for n, sums in self._table.totals.disks.items()},
             turn=self.turn,
             buffer_tolerance=self.buffer_tolerance,
@@ -135,7 +136,7 @@ class Writer:
         slots = [s for s in slots_of(wanted) if needed >> s & 1 or disks[s] in writing]
         with (
             array.hold(disks[slot] for slot in slots),
-            self._space.claim(dict(stripe.shards(wanted))),
+            self._space.claim(dict(stripe.shards(wanted))) as claim,
         ):
             await array.wake((disks[slot] for slot in slots_of(needed & wanted)), cause)
             present = await self.write_shards(
@@ -143,11 +144,17 @@ class Writer:
                 {slot: disks[slot] for slot in slots},
                 lambda chunk: payload.view(chunk * chunk_bytes, chunk_bytes),
                 cause,
+                claim,
             )
         return stripe._replace(present=present, made_at=int(time.time()))
 
     async def write_shards(
-        self, stripe: Stripe, targets: Mapping[int, int], chunk: ChunkSource, cause: Cause
+        self,
+        stripe: Stripe,
+        targets: Mapping[int, int],
+        chunk: ChunkSource,
+        cause: Cause,
+        claim: dict[int, int],
     ) -> int:
         """Writes each slot to its target disk, all at once. Returns the slots that are durable."""
         written = 0
@@ -176,6 +183,7 @@ class Writer:
                 self.abandoned = True
                 raise
             written |= 1 << slot
+            claim.pop(number, None)
 
         async with trio.open_nursery() as nursery:
             for slot, number in targets.items():

@@ -42,6 +42,13 @@ def _parse_text(value: object) -> str:
     return value.strip()
 
 
+def _parse_name(value: object) -> str:
+    name = _parse_text(value)
+    if not name.isprintable():
+        raise InputError(f"{units.shorten(value)} is not printable UTF-8; save the file as UTF-8")
+    return name
+
+
 BYTES = Kind(units.parse_bytes, units.spell_bytes)
 SECONDS = Kind(units.parse_seconds, units.spell_seconds)
 COUNT = Kind(units.parse_count)
@@ -49,6 +56,8 @@ NUMBER = Kind(units.parse_number, "{:.12g}".format)
 FRACTION = Kind(units.parse_fraction, "{:.12g}".format)
 SWITCH = Kind(units.parse_switch, lambda on: "on" if on else "off")
 TEXT = Kind(_parse_text)
+"""Any bytes, as a path or a command may hold."""
+NAME = Kind(_parse_name)
 
 
 def choice(*names: str) -> Kind:

@@ -36,38 +36,42 @@ def is_home_awake(work: Work, index: int = 0) -> bool:
     return home is not None and home.numbers(home.layout.write_slots) <= array.awake()
 
 
-async def _repack(work: Work, stripes: Iterable[Stripe], tier: Tier) -> int:
-    if tier is Tier.COLD:
-        spans = work.batch(stripes, work.cold_batch_bytes())
-        return await work.move_cold(spans, _CAUSE) if spans else 0
-    spans = work.batch(stripes, 2 * work.core.store.space.hot_stripe_bytes)
-    return await work.move_hot(spans, _CAUSE)
-
-
 async def compact_once(work: Work, *, wake: bool = False, thorough: bool = False) -> bool:
     """Repacks a batch of the emptiest stripes: unless `thorough`, only those under half live."""
     buckets = range(LIVE_BUCKETS if thorough else LIVE_BUCKETS // 2)
     for tier in Tier.HOT, Tier.COLD:
-        if await _repack(work, _loose(work, buckets, tier, wake), tier):
-            await work.free_space()
+        if await work.repack(_loose(work, buckets, tier, wake), tier, _CAUSE):
             return True
     return False
 
 
-async def _merge_once(work: Work) -> bool:
-    small_bytes = min(SMALL_BYTES, work.core.store.space.shard_bytes // 2)
-    for bucket, tier in itertools.product(range(LIVE_BUCKETS, size_bucket(small_bytes) + 1), Tier):
-        if tier is not Tier.STAGED:
-            found = itertools.islice(_loose(work, [bucket], tier, wake=False), _MERGE_SCAN)
-            stripes = [stripe for stripe in found if stripe.length < small_bytes]
-            if len(stripes) >= _MERGE_COUNT and await _repack(work, stripes, tier):
-                await work.free_space()
-                return True
+async def _merge(work: Work, buckets: Iterable[int], below: int, least: int, wake: bool) -> bool:
+    for tier in Tier.HOT, Tier.COLD:
+        found = itertools.islice(_loose(work, buckets, tier, wake), _MERGE_SCAN)
+        stripes = [stripe for stripe in found if stripe.length < below]
+        if len(stripes) >= least and await work.repack(stripes, tier, _CAUSE):
+            return True
     return False
+
+
+async def _merge_alike(work: Work) -> bool:
+    below = min(SMALL_BYTES, work.core.store.space.shard_bytes // 2)
+    for bucket in range(LIVE_BUCKETS, size_bucket(below) + 1):
+        if await _merge(work, [bucket], below, _MERGE_COUNT, wake=False):
+            return True
+    return False
+
+
+async def merge_all_short(work: Work) -> bool:
+    """Gets back what short stripes waste on padding and parity, once the pool needs it."""
+    below = work.core.store.space.hot_stripe_bytes // 2
+    return await _merge(
+        work, range(LIVE_BUCKETS, size_bucket(SMALL_BYTES) + 1), below, 3, wake=True
+    )
 
 
 async def run(work: Work) -> None:
     if await work.empty_trash():
         await work.free_space()
-    while await compact_once(work) or await _merge_once(work):
+    while await compact_once(work) or await _merge_alike(work):
         pass

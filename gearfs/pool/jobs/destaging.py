@@ -7,8 +7,8 @@ from gearfs.pool.jobs.compaction import is_home_awake
 from gearfs.pool.jobs.work import Work
 from gearfs.store.stripe import Tier
 
-# Buffers this full are emptied whatever the settings say.
-_FULL_SHARDS = 8
+# A disk with only this much room left is emptied of staged data, whatever the settings say.
+_FULL_SHARDS = 10
 
 
 def _threshold_reached(work: Work) -> str | None:
@@ -22,12 +22,12 @@ def _threshold_reached(work: Work) -> str | None:
     oldest = next((s for s in store.table.of_tier(Tier.STAGED) if s.id not in work.lost), None)
     if oldest and (time.time() - oldest.made_at) * core.array.clock.speed >= limits.buffer_age:
         return "the staged data is old"
-    room, holding = store.space.room(), {n for f in store.table.totals.families for n in f.disks}
-    for number in holding.intersection(core.shape.buffers):
-        if not core.array.gates[number].in_service:
-            return "a buffer has failed"
-        if room[number] < _FULL_SHARDS * store.space.shard_bytes:
-            return "a buffer is full"
+    for number, room in store.space.room().items():
+        if store.table.totals.disks[number].staged_bytes:
+            if not core.array.gates[number].in_service:
+                return "a disk that holds some has failed"
+            if room < _FULL_SHARDS * store.space.shard_bytes:
+                return "a disk that holds some is full"
     return None
 
 
@@ -37,12 +37,8 @@ async def destage(work: Work, reason: str) -> bool:
     table = core.store.table
     home = core.shape.home(0, core.array.healthy())
     with core.array.hold(home.numbers(home.layout.write_slots) if home else ()):
-        batch_bytes = 4 * core.store.space.hot_stripe_bytes
-        while spans := work.batch(table.of_tier(Tier.STAGED), batch_bytes):
-            if not await work.move_hot(spans, cause):
-                break
+        while await work.repack(table.of_tier(Tier.STAGED), Tier.HOT, cause):
             moved = True
-            await work.free_space()
     return moved
 
 

@@ -71,7 +71,8 @@ def _narrow(core: Core) -> set[Family]:
         left = dense_capacity((potential[number] for number in group), shape.tolerance)
         if best - left - sum(families[family].length for family in cold) > _WASTE_SHARE * best:
             roomiest = max(group, key=potential.__getitem__)
-            found |= {family for family in cold if roomiest not in family.disks}
+            if space.room()[roomiest] > space.working_bytes:
+                found |= {family for family in cold if roomiest not in family.disks}
     return found
 
 
@@ -102,15 +103,10 @@ async def _move(work: Work, families: Set[Family], cause: Cause) -> bool:
     space = work.core.store.space
     warm = {family for family in families if family.tier != Tier.COLD}
     hot_room = min(space.hot_bytes(2), 16 * space.hot_stripe_bytes)
-    if warm and hot_room >= space.hot_stripe_bytes:
-        moved = await work.move_hot(work.batch(_stripes_of(work, warm), hot_room), cause)
-        families = set() if moved else families - warm
-    else:
-        moved = 0
-    if spans := work.batch(_stripes_of(work, families), work.cold_batch_bytes()):
-        moved = await work.move_cold(spans, cause)
-    await work.free_space()
-    return bool(moved)
+    fits = hot_room >= space.hot_stripe_bytes
+    if fits and await work.repack(_stripes_of(work, warm), Tier.HOT, cause, hot_room):
+        return True
+    return await work.repack(_stripes_of(work, families), Tier.COLD, cause)
 
 
 async def widen_once(work: Work) -> bool:

@@ -11,6 +11,7 @@ from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, Gate, Lane
 from gearfs.disks.label import COPIES, read_copies
 from gearfs.errors import DamageError
+from gearfs.meta import keys
 from gearfs.meta.archive import Log
 from gearfs.pool.core import Core
 from gearfs.pool.jobs.syncing import Syncing
@@ -47,10 +48,12 @@ async def is_log_sound(core: Core, gate: Gate, log: Log) -> bool:
         except DamageError:
             return False
         return True
-    # A crash may tear the last commit of a file, so its end proves nothing. But every commit up to
-    # the first of the next file must be there.
+    if core.tables.get(keys.RECOVERED) is not None:
+        return True
+    # A crash may tear the last commits of a file. But every one that LMDB has must be there, up to
+    # the first of the next file.
     later = (other.number for other in core.journal.needed_logs() if other > log)
-    end = next(later, core.journal.tip.number + 1)
+    end = min([*later, core.tables.database.now.tip.number + 1])
     numbers = {frame.head.number for frame in await archive.frames(gate, log)}
     return numbers.issuperset(range(log.number, end))
 

@@ -60,18 +60,17 @@ class Tiering:
         work, table = self._work, self._core.store.table
         if not self._core.shape.is_tiered:
             return False
-        limit = min(self._space.margin_bytes(), work.cold_batch_bytes())
-        spans = await Ranking(work, self._heat).coldest(limit, below_score)
-        if not spans or not await work.move_cold(spans, _MAKE_ROOM):
-            return False
-        await work.free_space()
+        async with work.moving:
+            limit = min(self._space.margin_bytes(), work.cold_batch_bytes())
+            if not (spans := await Ranking(work, self._heat).coldest(limit, below_score)):
+                return False
+            await work.move_cold(spans, _MAKE_ROOM)
+            await work.free_space()
         # What stays hot must leave the stripes that it shared, or their room is not freed.
         shared = filter(None, map(table.find, sorted({span.stripe for span in spans})))
         left = [stripe for stripe in shared if stripe.live_bytes * 4 < stripe.length * 3]
-        while batch := work.batch(filter(None, (table.find(s.id) for s in left)), limit // 4):
-            if not await work.move_hot(batch, _MAKE_ROOM):
-                break
-            await work.free_space()
+        while await work.repack(left, Tier.HOT, _MAKE_ROOM):
+            pass
         return True
 
     async def _promote(self, spans: Sequence[Span], score: float, cause: Cause) -> bool:
@@ -81,10 +80,11 @@ class Tiering:
             room = self._space.hot_bytes(_PROMOTE_DOWN_TO)
             sizes = itertools.accumulate(span.length for span in spans)
             if fit := sum(size <= room for size in sizes):
-                await self._work.move_hot(spans[:fit], cause)
-                await self._work.free_space()
+                async with self._work.moving:
+                    await self._work.move_hot(spans[:fit], cause)
+                    await self._work.free_space()
                 del spans[:fit]
-            elif not await self.demote_once(score):
+            elif not score or not await self.demote_once(score):
                 return False
         return True
 
@@ -143,14 +143,14 @@ class Tiering:
             more = min(room // stripe.length, 8) - 1
             spans = work.batch([stripe, *itertools.islice(stripes, max(0, more))], room)
             if spans := [span for span in spans if ranking.pin(span.inode) != b"cold"]:
-                await work.move_hot(spans, _PROMOTE)
-                await work.free_space()
-        self._refill_tried = core.store.table.totals.tier(Tier.COLD), state[1]
+                await self._promote(spans, 0, _PROMOTE)
+        self._refill_tried = state
 
     async def _move_pinned(self, spans: list[Span], pin: bytes) -> None:
         if pin == b"cold":
-            await self._work.move_cold(spans, _PINNED)
-            await self._work.free_space()
+            async with self._work.moving:
+                await self._work.move_cold(spans, _PINNED)
+                await self._work.free_space()
         elif not await self._promote(spans, math.inf, _PINNED):
             self._core.alerts.send("pin", "the data pinned hot does not all fit in first gear")
 
@@ -191,9 +191,11 @@ class Tiering:
             await self.follow_pins()
         if not core.shape.is_tiered or not is_home_awake(self._work):
             return
-        if core.store.table.totals.tier(Tier.HOT).live_bytes and not self._space.hot_bytes(
-            _DEMOTE_BELOW
-        ):
+        totals, hot_bytes = core.store.table.totals, self._space.hot_bytes
+        marks = [_DEMOTE_BELOW] + [_WAKE_TO_REFILL_ABOVE] * bool(totals.tier(Tier.COLD).live_bytes)
+        if any(hot_bytes(mark + 0.5, after_trash=True) and not hot_bytes(mark) for mark in marks):
+            await self._work.wake_for_trash()
+        if totals.tier(Tier.HOT).live_bytes and not hot_bytes(_DEMOTE_BELOW):
             while not self._space.hot_bytes(_DEMOTE_UP_TO) and await self.demote_once():
                 pass
         await self._promote_warm()

@@ -11,15 +11,15 @@ from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError
 from gearfs.files.rewrite import Span, in_runs, live_spans, rewrite
 from gearfs.pool.core import Core
-from gearfs.store.geometry import BLOCK_BYTES
 from gearfs.store.mend import mend
-from gearfs.store.placement import Conditions, Placement, place_cold, place_hot
+from gearfs.store.placement import Conditions, Placement, even_chunk, place_cold, place_hot
 from gearfs.store.reader import UnreadableError
-from gearfs.store.stripe import Stripe
+from gearfs.store.stripe import Stripe, Tier
 from gearfs.store.trash import empty_trash
 from gearfs.store.writer import Place
 
 MAX_BATCH_SPANS = 100_000
+_STRIPES_BETWEEN_FREES = 16
 _MAX_LOST = 100_000
 _MAX_PAUSE_SECONDS = 2.0
 
@@ -30,6 +30,8 @@ class Work:
         self.lost: set[int] = set()
         """Stripes with live bytes that cannot be read. Jobs pass them by."""
         self.steps = 0
+        self.moving = trio.Lock()
+        """Held from the choice of a batch until it has moved, so no two count on the same room."""
         self._lock = trio.Lock()
         self._urgent = 0
 
@@ -82,7 +84,7 @@ class Work:
     def batch(self, stripes: Iterable[Stripe], limit_bytes: int) -> list[Span]:
         """The live spans of as many of the stripes as fit in the limit, and of one at least."""
         spans: list[Span] = []
-        for stripe in stripes:
+        for stripe in filter(None, (self.core.store.table.find(each.id) for each in stripes)):
             if not stripe.live_bytes or not stripe.disks or stripe.id in self.lost:
                 continue
             limit_bytes -= stripe.live_bytes
@@ -116,26 +118,46 @@ class Work:
         """
         core, total = self.core, sum(span.length for span in spans)
         space = core.store.space
-        sample = place_cold(core.shape, core.store.writer.conditions(), 0, space.shard_bytes)
+        sample = self._cold_sample()
         lanes = sample.code.chunks if sample and core.shape.recipe.dense else 1
-        lane_bytes = -(-total // (lanes * BLOCK_BYTES)) * BLOCK_BYTES
-        piece_bytes = space.stripe_bytes(lanes) // lanes
-        if not core.shape.recipe.dense:
-            piece_bytes = space.stripe_bytes(core.shape.layout.capacity)
+        lane_bytes = even_chunk(total, lanes)
+        full_bytes = space.stripe_bytes(
+            lanes if core.shape.recipe.dense else core.shape.layout.lanes
+        )
+        # Equal pieces, so that the batch does not end in a tiny stripe.
+        piece_bytes = even_chunk(lane_bytes, -(-lane_bytes * lanes // full_bytes))
         pieces = (in_runs(lane, piece_bytes) for lane in in_runs(spans, lane_bytes))
         moved = 0
-        for row in itertools.zip_longest(*pieces, fillvalue=list[Span]()):
+        for count, row in enumerate(itertools.zip_longest(*pieces, fillvalue=list[Span]()), 1):
+            if not count % _STRIPES_BETWEEN_FREES:
+                await self.free_space()
             run_bytes = sum(span.length for span in row[0])
-            run_bytes = -(-run_bytes // BLOCK_BYTES) * BLOCK_BYTES
             place = functools.partial(place_cold, core.shape, lane_bytes=run_bytes)
             moved += await self._rewrite([span for piece in row for span in piece], place, cause)
         return moved
 
+    def hot_batch_bytes(self) -> int:
+        """The reserve always has room for two stripes."""
+        space = self.core.store.space
+        return min(8 * space.hot_stripe_bytes, 2 * space.hot_stripe_bytes + space.hot_bytes(0))
+
     def cold_batch_bytes(self) -> int:
         """Long batches make long lanes, but the old copies take room until the batch is done."""
-        space = self.core.store.space
-        least = space.stripe_bytes(self.core.shape.layout.capacity)
-        return min(max(least, space.dense_room_bytes() * 3 // 4), 4096 * least)
+        space, layout = self.core.store.space, self.core.shape.layout
+        sample, room = self._cold_sample(), space.room()
+        least = space.stripe_bytes(
+            sample.code.chunks if sample and layout.recipe.dense else layout.lanes
+        )
+        if sample is None:
+            return least
+        shares = ((n, sample.code.share(slot)) for slot, n in enumerate(sample.disks))
+        fits = min(room[number] / share for number, share in shares)
+        return int(min(max(least, fits * 3 / 4), 4096 * least))
+
+    def _cold_sample(self) -> Placement | None:
+        """Where a full cold stripe would go now."""
+        store = self.core.store
+        return place_cold(store.shape, store.writer.conditions(), 0, store.space.shard_bytes)
 
     async def empty_trash(self) -> bool:
         """Deletes a batch of trash on each disk that is awake. Returns whether there was any."""
@@ -154,3 +176,28 @@ class Work:
         await self.core.committer.commit()
         while await self.empty_trash() and not self.core.committer.database_error:
             await self.core.committer.commit()
+
+    async def wake_for_trash(self) -> bool:
+        """Wakes the sleeping disks that have trash, and deletes it. Returns whether any had."""
+        array, sums = self.core.array, self.core.store.table.totals.disks
+        littered = [n for n in array.healthy() - array.awake() if sums[n].trash_bytes]
+        with array.hold(littered):
+            await array.wake(littered, Cause("making room"))
+            await self.free_space()
+        return bool(littered)
+
+    async def repack(
+        self, stripes: Iterable[Stripe], tier: Tier, cause: Cause, limit_bytes: int = 0
+    ) -> bool:
+        """Moves one batch of the stripes into a tier, and frees their room. Returns False if there
+        were none to move."""
+        async with self.moving:
+            if tier is Tier.COLD:
+                spans = self.batch(stripes, limit_bytes or self.cold_batch_bytes())
+            else:
+                spans = self.batch(stripes, limit_bytes or self.hot_batch_bytes())
+            if spans:
+                await (self.move_cold if tier is Tier.COLD else self.move_hot)(spans, cause)
+                await self.free_space()
+            # Once lost stripes can no longer be noted, the same batch would come up for ever.
+            return bool(spans) and len(self.lost) < _MAX_LOST

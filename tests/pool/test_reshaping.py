@@ -1,0 +1,185 @@
+import pytest
+import trio
+
+from gearfs.errors import GearfsError, InputError
+from gearfs.pool.catalog import load_recipe
+from tests.pool.test_space import fill_up, total
+from tests.simulated import KIB, MIB, TwinPool, assorted, differences, noise, simulated
+from tests.twin import Disk
+
+
+async def assert_survives(twin, files, failures=1):
+    await twin.assert_holds(files)
+    image = twin.image()
+    members = [path for path, disk in twin.disks.items() if disk.files("label") and not disk.fault]
+    for first in range(len(members)):
+        twin.restore(image)
+        for path in (members * 2)[first : first + failures]:
+            twin.disks[path].home = None
+        async with twin.opened(writable=False) as live:
+            assert differences(await live.everything(), files) == []
+
+
+def relayout(name=None, widths=(), group_size=0):
+    recipe = name and load_recipe(name).spelt()
+    return {
+        "recipe": recipe,
+        "widths": widths,
+        "chunk_bytes": None,
+        "group_size": group_size,
+        "wait": True,
+    }
+
+
+@pytest.mark.parametrize("old", [0, 4])
+@pytest.mark.parametrize("dead", [True, False])
+@pytest.mark.parametrize("same_path", [True, False])
+@simulated
+async def test_a_replaced_disk_is_rebuilt_and_takes_the_old_role(tmp_path, old, dead, same_path):
+    twin = await TwinPool(tmp_path).create()
+    new = twin.paths[old] if same_path and dead else twin.new_disk()
+    async with twin.mounted(2) as live:
+        files = await live.fill(assorted(1))
+        await live.shift(1)
+        files |= await live.fill(assorted(2))
+        if dead:
+            twin[old].asleep = False
+            twin.disks[twin.paths[old]] = Disk(24 * MIB)
+        await live.command("replace", old=str(twin.paths[old]), new=str(new), wait=True)
+        status = live.status()
+        assert (status["health"], len(status["disks"])) == ("ok", 5)
+        assert status["disks"][old]["path"] == str(new)
+        assert status["gears"][1]["data_share"] == 1
+    assert new == twin.paths[old] or not twin[old].files()
+    await assert_survives(twin, files)
+
+
+@simulated
+async def test_a_rebuild_goes_on_after_a_crash(tmp_path):
+    twin = await TwinPool(tmp_path, "raid5", 3).create()
+    new, images = twin.new_disk(), []
+    async with twin.mounted() as live:
+        files = await live.fill({"f": noise(0, 8 * MIB)})
+        twin[1].fault = "errors"
+        partway, disk = trio.Event(), twin.disks[new]
+        disk.before_change = lambda what: len(disk.files("shards")) == 5 and partway.set()
+        await live.command("replace", old=str(twin.paths[1]), new=str(new), wait=False)
+        await partway.wait()
+        await live.commit()
+        assert 0 < live.status()["reshape_bytes"] < 8 * MIB
+        images.append(twin.image())
+    twin.restore(images[0])
+    twin[1].home = None
+    async with twin.mounted() as live:
+        await trio.sleep(30)
+        assert live.status()["health"] == "ok"
+    await assert_survives(twin, files)
+
+
+@simulated
+async def test_a_rebuild_yields_to_users(tmp_path):
+    twin = await TwinPool(tmp_path, "raid5", 3, background_share=0.2).create()
+    async with twin.mounted() as live:
+        await live.fill({"f": noise(0, 100 * KIB)})
+        for busy, seconds in (False, 0.1), (True, 0.5):
+            began = trio.current_time()
+            async with live.pool.jobs.work.step():
+                await trio.sleep(0.1)
+                if busy:
+                    await live.read("f")
+            assert trio.current_time() - began == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize("layout", ["paraid5", "raid5"])
+@simulated
+async def test_a_disk_added_to_a_full_pool_adds_its_room(tmp_path, layout):
+    twin = await TwinPool(tmp_path, layout, 4, megabytes=12).create()
+    new = twin.new_disk(12)
+    async with twin.mounted() as live:
+        files = await fill_up(live, "a", 300 * KIB)
+        before = total(files)
+        await live.command("add", disks=[str(new)], role="data", widths=(), wait=True)
+        files |= await fill_up(live, "b", 300 * KIB)
+        assert total(files) >= 0.95 * before * 4 / 3
+        assert live.status()["widths"][-1] == 5
+    await assert_survives(twin, files)
+
+
+@pytest.mark.parametrize("dead", [True, False])
+@simulated
+async def test_a_removed_disk_leaves_the_tolerance_whole(tmp_path, dead):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.mounted() as live:
+        files = await live.fill(assorted(1) | assorted(2))
+        live.pin("s1", b"cold")
+        await live.command("sync", settle=True)
+        twin[0].fault = "errors" if dead else None
+        await live.command("remove", disks=[str(twin.paths[0])], widths=(), wait=True)
+        assert (live.status()["widths"], live.status()["health"]) == ([3, 4], "ok")
+    assert dead or not twin[0].files()
+    twin[0].home = None
+    await assert_survives(twin, files)
+
+
+@simulated
+async def test_a_change_that_would_not_fit_is_refused(tmp_path):
+    twin = await TwinPool(tmp_path, "raid5", 4, megabytes=8).create()
+    async with twin.mounted() as live:
+        files = await fill_up(live, size=300 * KIB)
+        with pytest.raises(GearfsError, match="would take only"):
+            await live.command("remove", disks=[str(twin.paths[0])], widths=(), wait=True)
+        with pytest.raises(GearfsError, match="would take only"):
+            await live.command("relayout", **relayout("raid6"))
+        with pytest.raises(InputError, match="already a disk"):
+            await live.command("add", disks=[str(twin.paths[0])], role="data", widths=(), wait=True)
+    await twin.assert_holds(files)
+
+
+@pytest.mark.parametrize(
+    ("change", "tolerance"),
+    [
+        (relayout("paraid6", (4, 6)), 2),
+        (relayout("raid10"), 1),
+        (relayout(widths=(2, 4, 6)), 1),
+        (relayout("raid5", group_size=3), 1),
+    ],
+)
+@simulated
+async def test_a_relayout_rewrites_hot_and_cold_data(tmp_path, change, tolerance):
+    twin = await TwinPool(tmp_path, disks=6).create()
+    async with twin.mounted() as live:
+        files = await live.fill(assorted(1) | assorted(2))
+        live.pin("s1", b"cold")
+        await live.command("sync", settle=True)
+        await live.command("relayout", **change)
+        assert (live.status()["tolerance"], live.status()["reshape_bytes"]) == (tolerance, 0)
+    await assert_survives(twin, files, tolerance)
+
+
+@simulated
+async def test_exchanged_disks_swap_who_sleeps(tmp_path):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.mounted() as live:
+        files = await live.fill(assorted(1))
+        await live.command(
+            "exchange", first=str(twin.paths[0]), second=str(twin.paths[4]), wait=True
+        )
+        await trio.sleep(5)
+        assert twin.sleepers() == [0, 3]
+        woken = twin.spin_ups()
+        assert differences(await live.everything(), files) == []
+        assert twin.spin_ups() == woken
+    await assert_survives(twin, files)
+
+
+@simulated
+async def test_wear_past_the_threshold_exchanges_roles_by_itself(tmp_path):
+    twin = await TwinPool(tmp_path, disks=4, gears=(2, 4), exchange_threshold=5).create()
+    async with twin.mounted() as live:
+        files = await live.fill(assorted(1))
+        for gear in [2, 1] * 7:
+            await live.shift(gear)
+            await trio.sleep(5)
+        await trio.sleep(700)
+        assert twin.sleepers() == [0, 1]
+    await twin.assert_holds(files)

@@ -1,0 +1,173 @@
+import errno
+import random
+
+import pytest
+import trio
+
+from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulated
+from tests.sweep import POOLS
+
+BLOCK = noise(0, MIB + 4096)
+
+
+async def fill_up(live, prefix="f", size=MIB, fsync=False):
+    """Writes until ENOSPC. All that was accepted must then commit."""
+    files = {}
+    while True:
+        data = BLOCK[len(files) % 4096 :][:size]
+        try:
+            await live.write(f"{prefix}{len(files)}", data)
+        except OSError as error:
+            assert error.errno == errno.ENOSPC
+            await live.commit()
+            return files
+        files[f"{prefix}{len(files)}"] = data
+        if fsync:
+            await live.commit()
+
+
+def total(files):
+    return sum(map(len, files.values()))
+
+
+def shard_bytes(twin):
+    return sum(
+        len(f.content) for disk in twin.disks.values() for f in disk.files("shards").values()
+    )
+
+
+@pytest.mark.parametrize("fsync", [False, True])
+@pytest.mark.parametrize("name", POOLS)
+@simulated
+async def test_df_predicts_what_can_be_written(tmp_path, name, fsync):
+    twin = await TwinPool(tmp_path, **POOLS[name], megabytes=12, chunk=128 * KIB).create()
+    async with twin.mounted(0 if twin.shape.buffers else 1) as live:
+        predicted = live.pool.intake.available_bytes()
+        files = await fill_up(live, size=200 * KIB, fsync=fsync)
+        assert total(files) == pytest.approx(predicted, rel=0.05)
+    await twin.assert_holds(files)
+
+
+@simulated
+async def test_a_geared_pool_stores_nearly_what_raid5_does_and_keeps_its_tolerance(tmp_path):
+    stored = {}
+    for layout in "raid5", "paraid5":
+        twin = await TwinPool(tmp_path / layout, layout).create()
+        async with twin.mounted() as live:
+            files = await fill_up(live)
+        stored[layout] = total(files)
+    assert stored["paraid5"] >= 0.95 * stored["raid5"]
+    image = twin.image()
+    for index in range(5):
+        twin.restore(image)
+        twin[index].home = None
+        async with twin.opened(writable=False) as live:
+            assert differences(await live.everything(), files) == []
+
+
+@pytest.mark.parametrize("layout", ["paraid5", "raid5"])
+@pytest.mark.parametrize("sizes", [[24, 24, 48, 48, 96], [96, 48, 48, 24, 24]])
+@simulated
+async def test_unequal_disks_are_used_to_the_full(tmp_path, layout, sizes):
+    twin = await TwinPool(tmp_path, layout, sizes).create()
+    async with twin.mounted() as live:
+        predicted = live.pool.intake.available_bytes()
+        files = await fill_up(live)
+    assert total(files) >= 0.85 * (sum(sizes) - max(sizes)) * MIB
+    assert total(files) == pytest.approx(predicted, rel=0.05)
+
+
+@pytest.mark.parametrize("layout", ["paraid5", "raid5"])
+@simulated
+async def test_fill_delete_and_refill_leaks_nothing(tmp_path, layout):
+    twin, pick, files = (
+        await TwinPool(tmp_path, layout, megabytes=12).create(),
+        random.Random(1),
+        {},
+    )
+    async with twin.mounted() as live:
+        empty = live.pool.intake.available_bytes()
+        for turn in range(10):
+            files |= await fill_up(live, f"{turn}/", pick.choice([60, 150, 700]) * KIB)
+            assert total(files) >= 0.93 * empty, turn
+            for path in pick.sample(sorted(files), len(files) // 2):
+                live.remove(path)
+                del files[path]
+        assert differences(await live.everything(), files) == []
+        for path in files:
+            live.remove(path)
+        await live.command("sync", settle=True)
+        assert shard_bytes(twin) == 0
+        assert live.pool.intake.available_bytes() >= 0.97 * empty
+    await twin.assert_holds({})
+
+
+@simulated
+async def test_overwritten_space_comes_back(tmp_path):
+    twin, pick = await TwinPool(tmp_path, "raid5", 3).create(), random.Random(1)
+    content = bytearray(2 * MIB)
+    async with twin.mounted() as live:
+        await live.write("f", bytes(content))
+        for _ in range(60):
+            for at in pick.sample(range(0, len(content), 4096), 80):
+                content[at : at + 4096] = data = pick.randbytes(4096)
+                await live.write("f", data, at)
+            await trio.sleep(5)
+        assert shard_bytes(twin) <= 2 * 1.5 * len(content)
+    await twin.assert_holds({"f": bytes(content)})
+
+
+@simulated
+async def test_tiny_stripes_are_merged(tmp_path):
+    twin, files = await TwinPool(tmp_path).create(), {}
+    async with twin.mounted() as live:
+        for number in range(200):
+            files |= await live.fill({f"f{number}": noise(number, 2000)})
+        await trio.sleep(10)
+        assert live.status()["stripes"] < 20
+    await twin.assert_holds(files)
+
+
+@simulated
+async def test_the_journal_gives_way_to_checkpoints(tmp_path):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.mounted() as live:
+        for _ in range(1500):
+            await live.fill({"f": b"x"})
+            await trio.sleep(0.01)
+        await trio.sleep(5)
+        assert sum(len(file.content) for file in twin[0].files("journal").values()) < 400 * KIB
+    await twin.recover()
+    await twin.assert_holds({"f": b"x"})
+
+
+@simulated
+async def test_a_shard_outlives_its_file_while_a_reader_holds_it(tmp_path):
+    twin = await TwinPool(tmp_path, "raid5", 3).create()
+    async with twin.mounted() as live:
+        files = await live.fill({"f": noise(0, 100 * KIB)})
+        table = live.core.store.table
+        with table.pinned(next(table.everything()).id):
+            live.remove("f")
+            await trio.sleep(60)
+            assert shard_bytes(twin) > total(files)
+        await trio.sleep(60)
+        assert shard_bytes(twin) == 0
+
+
+@simulated
+async def test_a_disk_that_something_else_fills_is_not_dropped_and_loses_nothing(tmp_path):
+    twin = await TwinPool(tmp_path, "raid5", 3).create()
+    async with twin.mounted() as live:
+        await live.write("f", data := noise(0, 300 * KIB))
+        for disk in twin.disks.values():
+            disk.total_bytes = disk.used_bytes()
+        with pytest.raises(OSError, match="no room") as raised:
+            await live.commit()
+        assert raised.value.errno == errno.ENOSPC
+        assert await live.read("f") == data
+        for disk in twin.disks.values():
+            disk.total_bytes = 24 * MIB
+        await trio.sleep(20)
+        assert live.status()["health"] == "ok"
+    await twin.assert_holds({"f": data})
