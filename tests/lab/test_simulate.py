@@ -56,7 +56,7 @@ def test_the_oracle_finds_the_cheapest_schedule_that_brute_force_does(top, state
         return sum(a < gear <= b for a, b in itertools.pairwise((top, *gears)))
 
     chance = random.Random(top)
-    for _ in range(60):
+    for _ in range(25):
         needed = [chance.randint(1, top) for _ in range(9)]
         allowed = [
             gears

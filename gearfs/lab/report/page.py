@@ -42,6 +42,8 @@ def _body(run: Run, price_per_kwh: float) -> Iterator[str]:
         '<p class="note">Energy is modelled from a drive profile, unless it is marked measured. '
         f"Yearly figures carry this run on unchanged, at {price_per_kwh:g} a kWh."
     )
+    if any(result.measured_joules is not None for result in run.results.values()):
+        yield "They use the measured energy."
     if run.kind == "simulate":
         yield (
             "Life is the time until the worst disk reaches its cycle rating; role exchange shares "
