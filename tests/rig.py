@@ -76,8 +76,10 @@ class LoopDisk:
         run("mount", "-o", "loop,noatime", self.image, self.path)
 
     def unmount(self):
-        if any(f" {self.path} " in line for line in Path("/proc/mounts").read_text().splitlines()):
-            run("umount", self.path, check=False).returncode and run("umount", "-l", self.path)
+        mounted = f" {self.path} " in Path("/proc/mounts").read_text(errors="replace")
+        if mounted and run("umount", self.path, check=False).returncode:
+            run("umount", "-l", self.path)
+            raise AssertionError(f"{self.path} was still in use")
 
     def io_counts(self):
         """The kernel's own count of reads, writes, discards and flushes."""
@@ -107,7 +109,7 @@ class RealPool:
 
     def mount(self, *options):
         gearfs("mount", self.folder, self.point, *(f"-o{option}" for option in options))
-        self.pid = self.status()["pid"]
+        self.pid = json.loads(os.getxattr(self.point, "user.gearfs.status"))["pid"]
         return self
 
     def unmount(self):

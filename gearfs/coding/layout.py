@@ -114,6 +114,11 @@ class Layout:
         """The data chunks in one row."""
         return round(self.gear_capacity(1))
 
+    @property
+    def reading_disks(self) -> int:
+        """The disks that answer reads in the top gear. One that holds only parity does not."""
+        return len({self.code.symbols[replicas[0]].slot for replicas in self.code.replicas})
+
     def gear_capacity(self, gear: int) -> float:
         """How much data `gear` can serve alone, in units of one disk."""
         if self.recipe.pattern == "skewed":

@@ -5,6 +5,7 @@ import errno
 import fcntl
 import os
 import threading
+import weakref
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -70,7 +71,7 @@ class Media(Protocol):
 class _Descriptor:
     """Closes when the last user lets go, so a cache can drop it while a thread still reads."""
 
-    __slots__ = ("fd",)
+    __slots__ = ("__weakref__", "fd")
 
     def __init__(self, fd: int) -> None:
         self.fd = fd
@@ -93,6 +94,7 @@ class Directory:
         self._home: _Descriptor | None = None
         self._in_memory = False
         self._guard = threading.Lock()
+        self._everything: weakref.WeakSet[_Descriptor] = weakref.WeakSet()
         self._reading: dict[str, _Descriptor] = {}
         self._writing: dict[str, _Descriptor] = {}
         self._folders: set[str] = set()
@@ -106,10 +108,17 @@ class Directory:
         home = self._folder()
         flags |= os.O_NOFOLLOW
         try:
-            return _Descriptor(os.open(name, flags | os.O_NOATIME, 0o600, dir_fd=home.fd))
+            fd = os.open(name, flags | os.O_NOATIME, 0o600, dir_fd=home.fd)
         except PermissionError:
             # Only a file's owner may ask for O_NOATIME.
-            return _Descriptor(os.open(name, flags, 0o600, dir_fd=home.fd))
+            fd = os.open(name, flags, 0o600, dir_fd=home.fd)
+        return self._keep(fd)
+
+    def _keep(self, fd: int) -> _Descriptor:
+        descriptor = _Descriptor(fd)
+        with self._guard:
+            self._everything.add(descriptor)
+        return descriptor
 
     def _give_to_owner(self, name: str) -> None:
         """A command that root runs on a user's pool must leave files that the user can read."""
@@ -136,7 +145,7 @@ class Directory:
     def open(self, create: bool = False) -> None:
         if create:
             self._path.mkdir(0o700, exist_ok=True)
-        self._home = _Descriptor(os.open(self._path, os.O_RDONLY | os.O_DIRECTORY))
+        self._home = self._keep(os.open(self._path, os.O_RDONLY | os.O_DIRECTORY))
         self._in_memory = _is_tmpfs(self._home.fd)
         if create:
             self.sync("..")
@@ -147,6 +156,13 @@ class Directory:
     def close(self) -> None:
         self._home = None
         self._reading, self._writing, self._folders = {}, {}, set()
+        with self._guard:
+            held = list(self._everything)
+        # A hung thread or an error's traceback may hold a descriptor, which would keep a failed
+        # disk from being unmounted. Closing it would let its number be reused, so it is emptied.
+        with open(os.devnull, "rb") as null:
+            for descriptor in held:
+                os.dup2(null.fileno(), descriptor.fd, inheritable=False)
 
     def verify(self) -> None:
         if not os.path.samestat(os.stat(self._path), os.fstat(self._folder().fd)):

@@ -33,6 +33,8 @@ class Meter:
         self.work_watts = 0.0
         """What requests have added to the modelled draw, over about the last two seconds."""
         self.user_requests = 0
+        self.was_read = False
+        """Whether users have read from it since the last `take_load`."""
         self._clock = clock
         self._accounted_at = clock.steady()
         self._work_seconds = 0.0
@@ -66,6 +68,7 @@ class Meter:
         self._work_seconds += busy
         if user:
             self.user_requests += 1
+            self.was_read |= not write
             self._free_at = free_at
             load = self._load
             load[0] += 1
@@ -76,6 +79,7 @@ class Meter:
     def take_load(self) -> tuple[int, int, float, float]:
         """Users' requests, bytes, busy seconds and queueing seconds since the last call."""
         (requests, size, busy, queued), self._load = self._load, [0, 0, 0.0, 0.0]
+        self.was_read = False
         return int(requests), int(size), busy, queued
 
     def accrue(self, state: str, saves: bool) -> None:

@@ -23,6 +23,7 @@ _RETRY_STOP_SECONDS = 600.0
 # A downshift waits this long for work in flight on the disks that it leaves. A long job keeps them.
 _DRAIN_SECONDS = 5.0
 _MIN_TICK_SECONDS = 0.005
+_LIGHT = 0.25
 
 
 class Steps(NamedTuple):
@@ -237,8 +238,13 @@ class Shifter:
         loads, owed = {}, {}
         for number, gate in array.gates.items():
             gate.meter.accrue(gate.state, gate.driver.saves)
-            if (load := gate.meter.take_load())[0] and number in shape.data_disks:
-                loads[number] = Load(*load)
+            was_read, load = gate.meter.was_read, Load(*gate.meter.take_load())
+            # Light writes must not keep a pool from parking if its buffers could take them. And a
+            # cold read wakes the one disk that has it, which no higher gear would help.
+            bufferable = shape.buffers and not was_read and load.busy_seconds < _LIGHT * seconds
+            needless = bufferable or (shape.hot and not self.gear)
+            if load.requests and number in shape.data_disks and not needless:
+                loads[number] = load
             if dirty := self._store.table.totals.disks[number].dirty_bytes:
                 owed[number] = gate.meter.profile.service_seconds(dirty, sequential=True)
         gears = self.gears() if owed else ()

@@ -19,6 +19,7 @@ from gearfs.pool.jobs.scrubbing import Findings, scrub
 from gearfs.pool.losses import lost_inodes, paths_of
 from gearfs.pool.pool import Pool
 from gearfs.pool.status import build_status
+from gearfs.pool.uncache import uncache
 from gearfs.text import fields
 
 Report = Callable[[int, int], None]
@@ -95,6 +96,12 @@ async def _sync(pool: Pool, report: Report, settle: bool = False) -> None:
 
 async def _commit(pool: Pool, report: Report) -> None:
     await pool.core.committer.commit()
+
+
+async def _uncache(
+    pool: Pool, report: Report, inodes: Sequence[int]
+) -> list[list[tuple[int, int]]]:
+    return await uncache(pool.core, inodes)
 
 
 async def _set(pool: Pool, report: Report, values: Mapping[str, str]) -> dict[str, str]:
@@ -201,6 +208,7 @@ COMMANDS = {
     "status": Command(_status, writes=False, exclusive=False),
     "settings": Command(_settings, writes=False, exclusive=False),
     "commit": Command(_commit),
+    "uncache": Command(_uncache),
     "shift": Command(_shift, writes=False),
     "set": Command(_set, writes=False),
     "sync": Command(_sync),

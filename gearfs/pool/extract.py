@@ -12,6 +12,7 @@ from gearfs.errors import InputError, describe
 from gearfs.files.files import Files
 from gearfs.files.inodes import ROOT, Inode
 from gearfs.pool.alerts import printable
+from gearfs.pool.attributes import Attributes
 from gearfs.store.reader import UnreadableError
 
 _CAUSE = Cause("gearfs extract")
@@ -39,16 +40,8 @@ async def _copy_bytes(
 
 
 def _copy_attributes(files: Files, inode: Inode, path: bytes) -> None:
-    # Only root may give files away. A change of owner clears setuid, so it comes first.
-    with suppress(PermissionError):
-        os.chown(path, inode.uid, inode.gid, follow_symlinks=False)
-    try:
-        for name, value in files.xattrs.all(inode).items():
-            os.setxattr(path, name, value, follow_symlinks=False)
-    finally:
-        if not stat.S_ISLNK(inode.mode):
-            os.chmod(path, stat.S_IMODE(inode.mode))
-        os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=False)
+    times_ns = inode.atime_ns, inode.mtime_ns
+    Attributes(inode.mode, inode.uid, inode.gid, files.xattrs.all(inode), times_ns).apply(path)
 
 
 async def extract(files: Files, target: Path, report: Callable[[int, int], None]) -> Extracted:

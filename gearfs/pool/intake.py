@@ -67,6 +67,8 @@ class Intake:
         await self._bound_metadata()
         if not grows:
             return
+        if core.committer.database_error:
+            await core.committer.commit()
         # Writers who came earlier and are waiting for room go first.
         if self._lock.locked() or self._must_wait(cost):
             async with self._lock:
@@ -92,7 +94,6 @@ class Intake:
             core.alerts.send(
                 "pool-directory", f"the pool directory {core.folder} is full or failing"
             )
-            core.committer.hurry()
             raise fail(errno.ENOSPC)
         return max(free, cost)
 

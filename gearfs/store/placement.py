@@ -1,5 +1,6 @@
 """Chooses a new stripe's code and disks. Pure: the simulator uses it too."""
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -23,6 +24,8 @@ class Conditions:
     """The bytes that new shards may take on each disk."""
     potential: Mapping[int, int]
     """The room that each disk would have if all but its cold data were gone."""
+    reserve: Mapping[int, int] = field(default_factory=dict)
+    """The part of the room that new data should leave, so a full pool can still be repacked."""
     hot_margin: Mapping[int, int] = field(default_factory=dict)
     """The room that hot data must leave, so that moving it out stays possible."""
     shard_bytes: int = 0
@@ -178,13 +181,14 @@ def place_new(
 ) -> Placement | None:
     """Places users' writes: at home if it is awake, else staged; dense if home is full."""
     home = shape.home(0, conditions.healthy)
-    if home is None:
-        return place_cold(shape, conditions, stripe_id, length)
-    hot = _at(home, Tier.HOT, stripe_id, length)
-    asleep = not home.numbers(hot.needed) <= conditions.awake
-    staged = _staged(shape, home, conditions, stripe_id, length) if asleep else ()
-    return (
-        _first_that_fits([*staged, hot], conditions, length)
-        or place_cold(shape, conditions, stripe_id, length)
-        or place_hot(shape, conditions, stripe_id, length)
-    )
+    places = [_at(home, Tier.HOT, stripe_id, length)] if home else []
+    if home and not home.numbers(places[0].needed) <= conditions.awake:
+        places[:0] = _staged(shape, home, conditions, stripe_id, length)
+    spare = {n: size - conditions.reserve.get(n, 0) for n, size in conditions.room.items()}
+    for now in dataclasses.replace(conditions, room=spare), conditions:
+        placement = _first_that_fits(places, now, length) or place_cold(
+            shape, now, stripe_id, length
+        )
+        if placement:
+            return placement
+    return place_hot(shape, conditions, stripe_id, length)

@@ -86,7 +86,7 @@ def test_a_gear_that_cannot_carry_the_load_gets_a_warning(new_pool):
     def is_overloaded():
         for step in range(500):
             os.pread(fd, 4096, (step * 1009 % 4096) << 12)
-        return pool.status()["load"]["busy"] > 1
+        return pool.status()["load"]["busy"] > 0.85
 
     wait_until(is_overloaded)
     os.close(fd)

@@ -8,7 +8,9 @@ import threading
 import time
 
 import pytest
+import trio
 
+from gearfs.pool.fsck import fsck
 from tests.rig import contents, drop_cached_pages, gearfs, run, wait_until, write_durably
 from tests.simulated import differences, noise
 
@@ -166,8 +168,8 @@ def test_fifty_real_power_cuts_lose_nothing_acknowledged(new_pool, loop_disks):
         for disk in everything:
             disk.unmount()
             disk.mount()
-        if cut % 5 == 0:
-            pool("fsck")
+        verdict = trio.run(fsck, pool.folder, lambda done, total: None)
+        assert (verdict.problems, verdict.lost_files) == ([], [])
         found = contents(pool.mount().point)
         found.pop("draft", None)
         assert not differences(found, acknowledged) or found == acknowledged | writer.in_doubt

@@ -93,6 +93,14 @@ async def test_buffers_spare_the_data_disks_nine_in_ten_spin_ups(tmp_path):
     assert spin_ups[0] > 100 and spin_ups[1] <= 0.1 * spin_ups[0]
 
 
+@simulated
+async def test_a_buffered_pool_parks_by_itself_under_steady_small_writes(tmp_path):
+    twin = await TwinPool(tmp_path, buffers=2, park="on", park_idle="5min").create()
+    async with twin.mounted(None) as live:
+        await scatter(live, 900)
+        assert (live.status()["gear"], twin.sleepers()) == (0, [0, 1, 2, 3, 4])
+
+
 @pytest.mark.parametrize(
     "limit", [{"buffer_requests": 10}, {"buffer_bytes": "40K"}, {"buffer_age": 1}]
 )

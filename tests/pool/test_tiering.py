@@ -180,3 +180,6 @@ async def test_with_hot_ssds_every_hard_disk_parks_while_a_site_is_served(tmp_pa
         await wakes_for(twin, live, files)
         assert (twin.sleepers(), twin.spin_ups()) == ([0, 1, 2, 3], before)
         assert live.status()["gears"][0]["read_share"] == 1
+        await live.visit("filler/0")
+        await trio.sleep(30)
+        assert live.status()["gear"] == 0

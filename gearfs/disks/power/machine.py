@@ -20,6 +20,8 @@ class Mount:
     point: Path
     filesystem: str
     source: str
+    options: tuple[str, ...]
+    """Those of the mount, such as `noatime`, without the filesystem's own."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ def _parse_mount(line: str) -> Mount:
     # Only the space separates fields: other white space is legal in a mount point.
     head, _, tail = (part.split(" ") for part in line.partition(" - "))
     source = _unescape(tail[1]) if len(tail) > 1 else ""
-    return Mount(int(head[0]), int(head[1]), head[2], Path(_unescape(head[4])), tail[0], source)
+    point, options = Path(_unescape(head[4])), tuple(head[5].split(","))
+    return Mount(int(head[0]), int(head[1]), head[2], point, tail[0], source, options)
 
 
 def mount_holding(path: Path, mounts: Iterable[Mount]) -> Mount | None:
@@ -85,6 +88,15 @@ class Machine:
     def mounts(self) -> list[Mount]:
         lines = _read(self.root / "proc/self/mountinfo").split("\n")
         return [_parse_mount(line) for line in lines if line]
+
+    def text(self, path: str) -> str:
+        """A small file of the system's, or nothing if it cannot be read."""
+        return _read(self.root / path.lstrip("/"))
+
+    def processes(self) -> dict[str, str]:
+        """The /proc folder of one process of each name."""
+        folders = (f"/proc/{name}" for name in _names_in(self.root / "proc") if name.isdigit())
+        return {self.text(f"{folder}/comm"): folder for folder in folders}
 
     def swap_paths(self) -> list[Path]:
         lines = _read(self.root / "proc/swaps").split("\n")[1:]

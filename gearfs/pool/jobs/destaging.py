@@ -8,7 +8,7 @@ from gearfs.pool.jobs.work import Work
 from gearfs.store.stripe import Tier
 
 # A disk with only this much room left is emptied of staged data, whatever the settings say.
-_FULL_SHARDS = 10
+_FULL_SHARDS = 11
 
 
 def _threshold_reached(work: Work) -> str | None:

@@ -36,7 +36,9 @@ class Packing:
         if len(shape.groups) == 1 or shape.hot or seconds < _WINDOW_SECONDS or not core.is_whole:
             return
         rate, self.hot_reads, self._since = self.hot_reads / seconds, 0, self._since + seconds
-        needed = groups_needed(rate, shape.layout.disks, core.members.profile.access_seconds)
+        needed = groups_needed(
+            rate, shape.layout.reading_disks, core.members.profile.access_seconds
+        )
         decayed = self._peak_groups * 0.5 ** (seconds / _PEAK_HALF_LIFE_SECONDS)
         self._peak_groups = max(decayed, min(needed, len(shape.groups)))
         # Fewer groups leave stripes out of place, which the reshaping job then moves.
