@@ -1,5 +1,6 @@
 """The commands and their output."""
 
+import difflib
 import importlib
 import os
 import sys
@@ -25,7 +26,12 @@ _MODULES = {
     "layouts": "drawing",
     "mount": "mounting",
     "unmount": "mounting",
+    "boot": "mounting",
     "status": "watching",
+    "metrics": "watching",
+    "doctor": "diagnosing",
+    "top": "top",
+    "import": "importing",
     "shift": "operating",
     "sync": "operating",
     "set": "operating",
@@ -49,6 +55,15 @@ class _Commands(click.Group):
         command: click.Command = getattr(module, f"{cmd_name}_command")
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        # click suggests only commands that are already loaded.
+        nearest = difflib.get_close_matches(args[0].lower(), _MODULES, n=1)
+        if nearest and args[0] not in _MODULES and not ctx.resilient_parsing:
+            ctx.fail(f"There is no command {args[0]!r}; the nearest is {nearest[0]!r}.")
+        return super().resolve_command(ctx, args)
+
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(gearfs.__version__, message="gearfs %(version)s")
@@ -60,7 +75,12 @@ def _gearfs() -> None:
       gearfs demo
       gearfs create /var/lib/tank /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 /mnt/d5
       gearfs mount /var/lib/tank /srv/tank
-      gearfs status /srv/tank
+      gearfs import /srv/tank /mnt/old
+      gearfs top /srv/tank
+
+    \b
+    Tab completion (in zsh, use zsh_source):
+      eval "$(_GEARFS_COMPLETE=bash_source gearfs)"
     """
 
 

@@ -1,42 +1,63 @@
-"""`gearfs mount` and `gearfs unmount`."""
+"""`gearfs mount`, `unmount` and `boot`."""
 
 import json
 import os
 import select
+import signal
+import threading
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
 import click
 
-from gearfs.cli.targets import PATH, say
+from gearfs.cli.targets import PATH, connect_as_owner, pool_folder, say
 from gearfs.errors import GearfsError, InputError, describe
 from gearfs.mount import kernel
-from gearfs.mount.channel import connect
-from gearfs.mount.options import parse_options
+from gearfs.mount.options import Options, parse_options, split_options
 from gearfs.pool.mountinfo import find_mount, pool_mounts, resolve
 
 Daemon = Callable[[Callable[[], None]], None]
 
 _REAP_SECONDS = 2.0
+_LEAVING_SECONDS = 70.0
+_PRIVATE_POINT = "mount"
 
 
-def _prepare_point(folder: Path, point: Path) -> None:
+def _clear_point(point: Path) -> None:
     while (mount := find_mount(point=point)) and kernel.is_stale(point):
         kernel.detach(point, lazy=True)
         say(f"gearfs: cleared the mount that a dead daemon left on {point}", err=True)
     if mount:
         raise GearfsError(f"{mount.folder} is already mounted on {point}")
-    if not point.is_dir():
+
+
+def _check_point(folder: Path, point: Path) -> tuple[Path, ...]:
+    """Returns the pool's disks."""
+    if not find_mount(point=point) and not point.is_dir():
         raise InputError(f"the mount point {point} is not a directory; make it first")
     from gearfs.pool.folder import read_pool_file
 
-    for path in folder, *read_pool_file(folder).disks:
+    disks = read_pool_file(folder).disks
+    for path in folder, *disks:
         if path.is_relative_to(point):
             raise InputError(f"mounting on {point} would hide {path}, which the pool needs")
+    return disks
+
+
+def _load_daemon() -> Callable[[Path, Path, Options, bool, Callable[[], None]], None]:
+    kernel.check_fuse()
+    try:
+        from gearfs.mount.daemon import run_daemon
+    except ImportError as error:
+        raise GearfsError(
+            f"FUSE cannot be loaded: {error}.\n"
+            f"Install it ({kernel.PACKAGES}), then pip install pyfuse3"
+        ) from None
+    return run_daemon
 
 
 def _be_daemon(daemon: Daemon, pipe: int) -> NoReturn:
@@ -115,15 +136,10 @@ def mount_command(
       gearfs mount /var/lib/tank /srv/tank -o allow_other
     """
     folder, point, options = resolve(pool), resolve(mountpoint), parse_options(option_lists, sloppy)
-    _prepare_point(folder, point)
-    kernel.check_fuse()
-    try:
-        from gearfs.mount.daemon import run_daemon
-    except ImportError as error:
-        raise GearfsError(
-            f"FUSE cannot be loaded: {error}.\n"
-            f"Install it ({kernel.PACKAGES}), then pip install pyfuse3"
-        ) from None
+    if not fake:
+        _clear_point(point)
+    _check_point(folder, point)
+    run_daemon = _load_daemon()
     if fake:
         return
     if foreground:
@@ -149,11 +165,14 @@ def _wait_for_exit(process: int, pid: int) -> None:
 @click.argument("mountpoint", type=PATH)
 def unmount_command(mountpoint: Path) -> None:
     """Unmount a pool. Returns once all is durable and the daemon is gone."""
-    path = resolve(mountpoint)
+    _unmount(resolve(mountpoint))
+
+
+def _unmount(path: Path) -> None:
     if (mount := find_mount(point=path) or find_mount(source=path)) is None:
         raise InputError(f"{path} is not a gearfs mount point")
     stale = kernel.is_stale(mount.point)
-    if stale or (channel := connect(mount.folder)) is None:
+    if stale or (channel := connect_as_owner(mount.folder)) is None:
         kernel.detach(mount.point, lazy=stale)
         if stale:
             say(f"gearfs: the daemon of {mount.point} had died; the mount is cleared", err=True)
@@ -176,3 +195,68 @@ def unmount_command(mountpoint: Path) -> None:
             _wait_for_exit(process, channel.pid)
         finally:
             os.close(process)
+
+
+def _stop_when_gone(pid: int) -> None:
+    with suppress(ProcessLookupError):
+        select.select([os.pidfd_open(pid)], [], [])
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+@contextmanager
+def mounted(folder: Path) -> Iterator[Path]:
+    """Gives the pool's mount point. An unmounted pool is mounted for as long as this process lives.
+
+    That mount lies in the pool directory, where no other user can reach it.
+    """
+    point, user = folder / _PRIVATE_POINT, os.getpid()
+    deadline = time.monotonic() + _LEAVING_SECONDS
+    # The daemon of a command that has just been killed is on its way out.
+    while find_mount(point=point) and not kernel.is_stale(point) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    with suppress(GearfsError):
+        _clear_point(point)
+    if mount := find_mount(source=folder):
+        if kernel.is_stale(mount.point):
+            raise GearfsError(f"the daemon of {mount.point} has died; gearfs mount starts it again")
+        yield mount.point
+        return
+    run_daemon = _load_daemon()
+
+    def daemon(ready: Callable[[], None]) -> None:
+        def follow_user() -> None:
+            threading.Thread(target=_stop_when_gone, args=[user], daemon=True).start()
+            ready()
+
+        run_daemon(folder, point, Options(), False, follow_user)
+
+    point.mkdir(exist_ok=True)
+    try:
+        _in_background(daemon)
+        yield point
+    finally:
+        if find_mount(point=point):
+            _unmount(point)
+        point.rmdir()
+
+
+@click.command("boot")
+@click.argument("pool", type=PATH)
+@click.argument("mountpoint", type=PATH)
+@click.option("-o", "option_lists", multiple=True, metavar="OPTIONS", help="Mount options.")
+@click.option("--fstab", is_flag=True, help="Print a line for /etc/fstab instead.")
+def boot_command(pool: Path, mountpoint: Path, option_lists: tuple[str, ...], fstab: bool) -> None:
+    """Print a systemd unit that mounts a pool at boot. It installs nothing.
+
+    \b
+    Examples:
+      gearfs boot /var/lib/tank /srv/tank > /etc/systemd/system/tank.service
+      gearfs boot /var/lib/tank /srv/tank -o allow_other --fstab >> /etc/fstab
+    """
+    from gearfs.mount.boot import fstab_line, service_unit
+
+    folder, point = pool_folder(pool), resolve(mountpoint)
+    parse_options(option_lists)
+    options = split_options(option_lists)
+    write = fstab_line if fstab else service_unit
+    say(write(folder, point, _check_point(folder, point), options))

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from gearfs.errors import GearfsError, InputError
-from gearfs.mount.channel import connect
+from gearfs.mount.channel import Channel, connect
 from gearfs.pool.mountinfo import find_mount, resolve
 
 PATH = click.Path(path_type=Path, readable=False)
@@ -51,12 +51,16 @@ def _run_here(folder: Path, name: str, arguments: dict[str, Any], report: Any) -
     return trio.run(run)
 
 
+def connect_as_owner(folder: Path) -> Channel | None:
+    try:
+        return connect(folder)
+    except PermissionError:
+        raise NotOwnerError(folder) from None
+
+
 def call(target: Path, name: str, *, title: str = "", **arguments: Any) -> Any:
     folder = pool_folder(target)
-    try:
-        channel = connect(folder)
-    except PermissionError:
-        raise NotOwnerError(f"only root and the owner of {folder} may do that") from None
+    channel = connect_as_owner(folder)
     with progress(title) as report:
         if channel is None:
             return _run_here(folder, name, arguments, report)
@@ -66,7 +70,8 @@ def call(target: Path, name: str, *, title: str = "", **arguments: Any) -> Any:
 
 
 class NotOwnerError(GearfsError):
-    pass
+    def __init__(self, folder: Path) -> None:
+        super().__init__(f"only root and the owner of {folder} may do that")
 
 
 def parse_assignments(pairs: tuple[str, ...]) -> dict[str, str]:

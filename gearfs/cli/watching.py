@@ -1,18 +1,29 @@
-"""`gearfs status`."""
+"""`gearfs status` and `gearfs metrics`."""
 
 import json
 import os
+import signal
+import socket
+import time
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gearfs.cli.tables import print_table
-from gearfs.cli.targets import PATH, NotOwnerError, call, say
+from gearfs.cli.targets import PATH, NotOwnerError, call, connect_as_owner, say
+from gearfs.errors import GearfsError, InputError, describe
+from gearfs.mount.kernel import is_stale
 from gearfs.pool.mountinfo import find_mount, resolve
 from gearfs.text.units import show_bytes
 
 _COLOURS = {"ok": "green", "degraded": "yellow", "failed": "red"}
+_PATIENCE_SECONDS = 8.0
+
+
+def _public_status(point: Path) -> dict[str, Any]:
+    return dict(json.loads(os.getxattr(point, "user.gearfs.status")))
 
 
 def fetch_status(target: Path, lost: bool = False) -> dict[str, Any]:
@@ -22,11 +33,30 @@ def fetch_status(target: Path, lost: bool = False) -> dict[str, Any]:
     except NotOwnerError:
         if lost or not (mount := find_mount(point=resolve(target))):
             raise
-        return dict(json.loads(os.getxattr(mount.point, "user.gearfs.status")))
+        return _public_status(mount.point)
     return status
 
 
-def _headline(status: dict[str, Any]) -> list[str]:
+def live_status(target: Path) -> dict[str, Any] | None:
+    """None if no daemon serves the pool. It never opens the pool, for that would wake its disks."""
+    mount = find_mount(point=(path := resolve(target)))
+    if not mount and not path.is_dir():
+        raise InputError(f"{path} is not a pool directory or a gearfs mount point")
+    try:
+        if (channel := connect_as_owner(mount.folder if mount else path)) is None:
+            return None
+    except NotOwnerError:
+        if not mount:
+            raise
+        return None if is_stale(mount.point) else _public_status(mount.point)
+    # A daemon that is just ending drops the connection.
+    with closing(channel), suppress(ConnectionError, GearfsError):
+        channel.send("status")
+        return dict(channel.result())
+    return None
+
+
+def headline(status: dict[str, Any]) -> list[str]:
     energy, gear, pool = status["energy"], status["gear"], status["pool"]
     where = f"on {status['mountpoint']}" if status["mountpoint"] else "not mounted"
     shifting = f", shifting to {status['wanted_gear']}" if status["wanted_gear"] != gear else ""
@@ -62,8 +92,28 @@ def disk_rows(status: dict[str, Any]) -> list[tuple[str, ...]]:
     ]
 
 
+def notes_of(status: dict[str, Any]) -> list[str]:
+    notes = [f"Problem: {text}" for text in status["problems"]]
+    notes += [f"Warning: {text}" for text in status["warnings"]]
+    return notes + [f"Lost: {path}" for path in status.get("lost_files", ())]
+
+
+def wake_rows(status: dict[str, Any], most: int) -> list[tuple[str, ...]]:
+    paths = {disk["number"]: disk["path"] for disk in status["disks"]}
+    return [("woken at", "disk", "cause", "file", "process")] + [
+        (
+            time.strftime("%b %d %H:%M:%S", time.localtime(wake["time"])),
+            paths.get(wake["disk"], f"disk {wake['disk']}"),
+            wake["cause"],
+            wake["file"] or "-",
+            f"{wake['process'] or '?'} ({wake['pid']})" if wake["pid"] else "-",
+        )
+        for wake in status["wakes"][-most:]
+    ]
+
+
 def print_status(status: dict[str, Any]) -> None:
-    say("\n".join(_headline(status)))
+    say("\n".join(headline(status)))
     if status["reshape_bytes"]:
         say(f"Moving  {show_bytes(status['reshape_bytes'])} left to rebuild or reshape")
     if status["jobs"]:
@@ -72,10 +122,7 @@ def print_status(status: dict[str, Any]) -> None:
         say(f"Shifted from gear {shift['from_gear']} to {shift['to_gear']}: {shift['reason']}")
     say("")
     print_table(disk_rows(status))
-    notes = [f"Problem: {text}" for text in status["problems"]]
-    notes += [f"Warning: {text}" for text in status["warnings"]]
-    notes += [f"Lost: {path}" for path in status.get("lost_files", ())]
-    if notes:
+    if notes := notes_of(status):
         say("\n" + "\n".join(notes))
 
 
@@ -84,7 +131,12 @@ def print_status(status: dict[str, Any]) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print everything, as JSON.")
 @click.option("--lost", is_flag=True, help="Also list the files that cannot be read.")
 def status_command(target: Path, as_json: bool, lost: bool) -> None:
-    """Show the gear, the disks and the health. TARGET is a mount point or a pool directory."""
+    """Show the gear, the disks and the health. TARGET is a mount point or a pool directory.
+
+    \b
+    Example:
+      gearfs status /srv/tank --json
+    """
     status = fetch_status(target, lost)
     if as_json:
         click.echo(json.dumps(status, indent=2))
@@ -93,3 +145,53 @@ def status_command(target: Path, as_json: bool, lost: bool) -> None:
     mount = find_mount(point=resolve(target))
     if mount and status["pid"] is None:
         say(f"gearfs: the daemon of {mount.point} has died; gearfs mount starts it again", err=True)
+
+
+@click.command("metrics")
+@click.argument("target", type=PATH)
+@click.option("--textfile", type=PATH, metavar="FILE", help="Replace FILE, for node_exporter.")
+@click.option("--port", type=click.IntRange(0, 65535), help="Serve on this port of 127.0.0.1.")
+def metrics_command(target: Path, textfile: Path | None, port: int | None) -> None:
+    """Print, write or serve Prometheus metrics. It wakes no disk.
+
+    \b
+    Examples:
+      gearfs metrics /srv/tank --textfile /var/lib/prometheus/node-exporter/tank.prom
+      gearfs metrics /srv/tank --port 9633
+    """
+    import prometheus_client
+
+    from gearfs.pool.metrics import registry_of
+
+    if textfile and port is not None:
+        raise click.UsageError("Give --textfile or --port, not both.")
+    path = resolve(target)
+    # A hung daemon must show as down, and must not collect a waiting thread with each scrape.
+    socket.setdefaulttimeout(_PATIENCE_SECONDS)
+
+    def read() -> dict[str, Any] | None:
+        with suppress(OSError, InputError):
+            return live_status(path)
+        return None
+
+    first = None
+    with suppress(TimeoutError):
+        first = live_status(path)
+    registry = registry_of(path, read if port is not None else lambda: first)
+    if port is not None:
+        try:
+            server, _ = prometheus_client.start_http_server(port, "127.0.0.1", registry)
+        except OSError as error:
+            raise GearfsError(f"cannot listen on port {port}: {describe(error)}") from None
+        say(f"Serving http://127.0.0.1:{server.server_port}/metrics")
+        with suppress(KeyboardInterrupt):
+            signal.pause()
+    elif textfile:
+        if textfile.exists() and not textfile.is_file():
+            raise InputError(f"{textfile} is not a regular file; name one such as tank.prom")
+        try:
+            prometheus_client.write_to_textfile(str(textfile), registry)
+        except OSError as error:
+            raise GearfsError(f"cannot write {textfile}: {describe(error)}") from None
+    else:
+        click.echo(prometheus_client.generate_latest(registry).decode(), nl=False)

@@ -16,6 +16,7 @@ _FOR_OTHERS = (
     *("defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner"),
     *("group", "comment", "default_permissions", "nodiratime", "diratime", "lazytime"),
     *("nolazytime", "norelatime", "nostrictatime", "acl", "user_xattr", "nonempty", "silent"),
+    *("loud", "iversion", "noiversion", "nomand"),
 )
 
 
@@ -29,10 +30,14 @@ class Options:
         return "ro" in self.words
 
 
+def split_options(lists: Iterable[str]) -> list[str]:
+    return [option for text in lists for part in text.split(",") if (option := part.strip())]
+
+
 def parse_options(lists: Iterable[str], sloppy: bool = False) -> Options:
     """Later options override earlier ones. With `sloppy`, unknown ones are passed over."""
     words, atime = set[str](), "noatime"
-    for option in filter(None, (part.strip() for text in lists for part in text.split(","))):
+    for option in split_options(lists):
         name = option.partition("=")[0]
         if name.lower().startswith("x-"):
             continue

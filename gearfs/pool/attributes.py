@@ -1,0 +1,42 @@
+"""What a copy of a file must carry besides its bytes."""
+
+import errno
+import os
+import stat
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+
+class Attributes(NamedTuple):
+    mode: int
+    uid: int
+    gid: int
+    xattrs: Mapping[bytes, bytes]
+    """ACLs are among them."""
+    times_ns: tuple[int, int]
+
+    def apply(self, path: bytes) -> None:
+        # Only root may give files away. A change of owner clears setuid, so it comes first.
+        with suppress(PermissionError):
+            os.chown(path, self.uid, self.gid, follow_symlinks=False)
+        try:
+            # An ACL comes last, since it can take away the right to set the others.
+            for name in sorted(self.xattrs, key=lambda name: name.startswith(b"system.")):
+                os.setxattr(path, name, self.xattrs[name], follow_symlinks=False)
+        finally:
+            if not stat.S_ISLNK(self.mode):
+                os.chmod(path, stat.S_IMODE(self.mode))
+            os.utime(path, ns=self.times_ns, follow_symlinks=False)
+
+
+def read_attributes(path: bytes, status: os.stat_result) -> Attributes:
+    try:
+        names = os.listxattr(path, follow_symlinks=False)
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.ENOSYS):
+            raise
+        names = []
+    xattrs = {os.fsencode(name): os.getxattr(path, name, follow_symlinks=False) for name in names}
+    times_ns = status.st_atime_ns, status.st_mtime_ns
+    return Attributes(status.st_mode, status.st_uid, status.st_gid, xattrs, times_ns)
