@@ -107,10 +107,12 @@ class Mounted:
 
     def make_durable(self) -> None:
         """What each needs before it may claim that a power cut would lose nothing."""
-        run("sync", "-f", self.top)
         if self.kind.family == "mergerfs":
+            # With its write-back cache it flushes, but reports ESTALE for files since deleted.
+            subprocess.run(["sync", "-f", self.top], stderr=subprocess.DEVNULL, timeout=3600)
             run("sync", "-f", *self.members)
-        elif self.kind is not EXT4:
+        else:
+            run("sync", "-f", self.top)
             run("sync", self.top)
 
     def go_cold(self) -> None:

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 
-from gearfs.coding.code import Code, mask_of, slots_of
+from gearfs.coding.code import Code, Symbol, mask_of, slots_of
 from gearfs.coding.field import inverse, multiply
 
 Equation = tuple[tuple[int, int], ...]
@@ -157,20 +157,27 @@ def tolerance(code: Code, present: int) -> int:
     """How many of the `present` slots may be lost, whichever they are. -1 if not of full rank."""
     # Rows are independent, and rotation makes most of them alike, so check one of each shape.
     shapes = set()
-    for chunks in _row_chunks(code):
-        row = code.restricted(chunks)
-        symbols = [symbol for symbol in row.symbols if present >> symbol.slot & 1]
+    for chunks, symbols in _rows(code, present):
         order = sorted(symbols, key=lambda symbol: symbol.terms)
         number = {slot: n for n, slot in enumerate(dict.fromkeys(s.slot for s in order))}
-        shapes.add(Code(row.chunks, len(number), (s._replace(slot=number[s.slot]) for s in order)))
+        shapes.add(Code(chunks, len(number), (s._replace(slot=number[s.slot]) for s in order)))
     for size in itertools.count():
         if any(any(True for _ in fatal_sets(row, row.all_slots, size)) for row in shapes):
             break
     return size - 1
 
 
-def _row_chunks(code: Code) -> Iterable[list[int]]:
+def _rows(code: Code, present: int) -> Iterator[tuple[int, list[Symbol]]]:
+    """Each row's chunk count and present symbols, with its chunks numbered from 0."""
     rows: dict[object, list[int]] = {}
     for chunk, parities in enumerate(code.rows):
         rows.setdefault(parities or chunk, []).append(chunk)
-    return rows.values()
+    for chunks in rows.values():
+        number = {chunk: index for index, chunk in enumerate(chunks)}
+        indices = (*code.rows[chunks[0]], *(i for chunk in chunks for i in code.replicas[chunk]))
+        symbols = [
+            Symbol(slot, tuple((number[chunk], factor) for chunk, factor in terms))
+            for slot, terms in map(code.symbols.__getitem__, indices)
+            if present >> slot & 1
+        ]
+        yield len(chunks), symbols

@@ -27,6 +27,7 @@ class Space(NamedTuple):
     total_bytes: int
     filesystem: int
     """Members with the same number here draw on the same free space."""
+    in_memory: bool = False
 
 
 class Media(Protocol):
@@ -172,7 +173,12 @@ class Directory:
         home = self._folder()
         status = os.statvfs(home.fd)
         unit = status.f_frsize
-        return Space(status.f_bavail * unit, status.f_blocks * unit, os.fstat(home.fd).st_dev)
+        return Space(
+            status.f_bavail * unit,
+            status.f_blocks * unit,
+            os.fstat(home.fd).st_dev,
+            self._in_memory,
+        )
 
     def names(self, folder: str) -> list[str]:
         try:

@@ -9,6 +9,7 @@ import trio
 from gearfs.disks.array import Cause
 from gearfs.files.extents import Extent
 from gearfs.files.files import Files
+from gearfs.store.stripe import Tier
 from gearfs.text.units import GIB, KIB, MIB
 
 _STREAM_BYTES = 256 * KIB
@@ -61,7 +62,11 @@ def _wake_next_disk(files: Files, stream: Stream) -> None:
         for number in array.gates.keys() & stream.awaited:
             array.gates[number].used_at = trio.current_time()
         return
-    if len(array.awake()) == len(array.gates):
+    hot = files.store.table.totals.tier(Tier.HOT).live_bytes
+    all_hot = (
+        hot == files.store.table.totals.live_bytes and not files.store.shape.layout.write_groups
+    )
+    if all_hot or array.awake() == array.healthy():
         return
     wake_seconds = max(gate.meter.profile.wake_seconds for gate in array.gates.values())
     lead_seconds = 2 * (wake_seconds + array.settings.stagger) / array.clock.speed

@@ -1,5 +1,6 @@
 """The daemon's life: open the pool, serve it, and leave everything durable."""
 
+import ctypes
 import gc
 import logging
 import logging.handlers
@@ -29,6 +30,8 @@ from gearfs.text.units import MIB
 log = logging.getLogger(__name__)
 
 _FLUSH_SECONDS = 60.0
+# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-1: 64 * MIB, -3: 32 * MIB, -8: 1}
 
 
 def _start_log(folder: Path, foreground: bool) -> None:
@@ -46,6 +49,11 @@ def _tune_process() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 1 << 16), hard_limit))
     # A request should not wait long for a thread that is encoding or committing.
     sys.setswitchinterval(0.0005)
+    # glibc would map and unmap each large buffer, and faulting in its pages costs more than the
+    # copy that fills it.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option, value in _MALLOC_OPTIONS.items():
+            mallopt(option, value)
     # The caches hold many objects and no cycles, and each full collection stalls every request.
     gc.freeze()
     gc.set_threshold(50_000, 20, 100)

@@ -22,6 +22,7 @@ from gearfs.pool.intake import CHANGE_BYTES
 from gearfs.pool.pool import Pool
 from gearfs.store.reader import UnreadableError
 
+_CAPABILITIES = b"security.capability"
 _DAY_NS = 86_400 * 10**9
 # A reply holds at most a few hundred entries, and usually about thirty.
 _LISTING_PAGE_RECORDS = 48
@@ -150,6 +151,7 @@ class Handlers(pyfuse3.Operations):
         handle = next(self._handles)
         self._streams[handle] = Stream(Cause("a read", True, number, pid))
         self._files.opened(number)
+        # Never direct_io: the kernel would then send no fsync for O_SYNC and RWF_DSYNC writes.
         # To keep access times, a read must reach the daemon after each open.
         return FileInfo(handle, False, self._atime == "noatime")
 
@@ -166,6 +168,8 @@ class Handlers(pyfuse3.Operations):
         """The kernel leaves all of this to the daemon, the clearing of setuid included."""
         self._contents.truncate(inode, 0)
         inode.mtime_ns = inode.ctime_ns = time.time_ns()
+        if _CAPABILITIES in self._files.xattrs.all(inode):
+            self._files.xattrs.remove(inode, _CAPABILITIES)
         if ctx.uid and inode.mode & (stat.S_ISUID | stat.S_ISGID):
             keeps_setgid = not inode.mode & stat.S_IXGRP and _is_in_group(ctx, inode.gid)
             inode.mode &= ~(stat.S_ISUID if keeps_setgid else stat.S_ISUID | stat.S_ISGID)

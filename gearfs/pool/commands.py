@@ -154,25 +154,37 @@ async def _finish_reshaping(pool: Pool, report: Report, wait: bool) -> None:
         raise GearfsError("not all the data could be moved; gearfs status says what is wrong")
 
 
+@asynccontextmanager
+async def _changing_roles(pool: Pool) -> AsyncIterator[None]:
+    async with pool.core.changing_roles:
+        try:
+            yield
+        finally:
+            pool.core.dismiss_idle_members()
+
+
 async def _replace(pool: Pool, report: Report, old: str, new: str, wait: bool) -> None:
     # A drive that was swapped as it slept still seems to be in service.
     await pool.core.array.wake([roles.gate_at(pool.core, Path(old)).number], Cause("a replacement"))
     await pool.watch.look_now(_PROBE_SECONDS)
-    await roles.replace_disk(pool.core, Path(old), Path(new))
+    async with _changing_roles(pool):
+        await roles.replace_disk(pool.core, Path(old), Path(new))
     await _finish_reshaping(pool, report, wait)
 
 
 async def _add(
     pool: Pool, report: Report, disks: Sequence[str], role: str, widths: Sequence[int], wait: bool
 ) -> None:
-    await roles.add_disks(pool.core, list(map(Path, disks)), role, widths)
+    async with _changing_roles(pool):
+        await roles.add_disks(pool.core, list(map(Path, disks)), role, widths)
     await _finish_reshaping(pool, report, wait)
 
 
 async def _remove(
     pool: Pool, report: Report, disks: Sequence[str], widths: Sequence[int], wait: bool
 ) -> None:
-    await roles.remove_disks(pool.core, list(map(Path, disks)), widths)
+    async with _changing_roles(pool):
+        await roles.remove_disks(pool.core, list(map(Path, disks)), widths)
     await _finish_reshaping(pool, report, wait)
 
 
@@ -192,7 +204,8 @@ async def _relayout(
     wait: bool,
 ) -> None:
     chosen = fields.build(Recipe, recipe) if recipe else pool.core.shape.recipe
-    await roles.relayout(pool.core, with_chunk(chosen, chunk_bytes), widths, group_size)
+    async with _changing_roles(pool):
+        await roles.relayout(pool.core, with_chunk(chosen, chunk_bytes), widths, group_size)
     await _finish_reshaping(pool, report, wait)
 
 

@@ -1,8 +1,10 @@
 """The parts of an open pool that its jobs and commands work on."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+
+import trio
 
 from gearfs.disks.array import Array
 from gearfs.files.files import Files
@@ -48,6 +50,7 @@ class Core:
     committer: Committer
     alerts: Alerts
     writable: bool
+    changing_roles: trio.Lock = field(default_factory=trio.Lock)
 
     @property
     def shape(self) -> Shape:
@@ -62,6 +65,11 @@ class Core:
     def is_whole(self) -> bool:
         """Whether every disk that has a role is in service."""
         return self.array.healthy().issuperset(self.shape.members)
+
+    def dismiss_idle_members(self) -> None:
+        """A member that an unfinished `disk add` left without a role leaves again."""
+        for number in self.config.members.keys() - set(self.shape.members):
+            self.config.leaving.setdefault(number, None)
 
     def save_config(self) -> None:
         given = self.settings.given.items()

@@ -106,7 +106,14 @@ class Intake:
         return bool(self._core.committer.error or writer.stuck or busy or self._allowance() < cost)
 
     def folder_free_bytes(self) -> int:
-        status = os.statvfs(self._core.folder)
+        try:
+            status = os.statvfs(self._core.folder)
+        except FileNotFoundError:
+            # LMDB's open file outlives its name, and the journal keeps every commit.
+            self._core.alerts.send(
+                "pool-directory", "the pool directory has gone; unmount, and recover it"
+            )
+            return self.available_bytes()
         return max(0, status.f_bavail * status.f_frsize - _FOLDER_RESERVE_BYTES)
 
     def used_bytes(self) -> int:

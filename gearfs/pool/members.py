@@ -144,8 +144,13 @@ class Members:
         self.equip(gate, config)
         return gate
 
-    async def find(self, config: Config, wanted: Callable[[Gate], bool] = bool) -> list[Gate]:
-        """Looks for the disks that are out of service, and returns those that it puts back."""
+    async def find(
+        self, config: Config, wanted: Callable[[Gate], bool] = bool, stamp: int | None = None
+    ) -> list[Gate]:
+        """Looks for the disks that are out of service, and returns those that it puts back.
+
+        With `stamp`, a disk must first take it, so one that still fails holds up no request.
+        """
         gates = [self.gate(number, config) for number in config.members]
         absent = {gate.number: gate for gate in gates if not gate.in_service}
         taken = {gate.path for gate in gates if gate.in_service or not wanted(gate)}
@@ -159,7 +164,9 @@ class Members:
         attached, rejected = [], {}
         for sighting in sightings:
             objection = self._objection(sighting, config)
-            if not objection and sighting.label and sighting.label.number in absent:
+            if not objection and stamp and (objection := await self._try_out(sighting, stamp)):
+                sighting = sighting._replace(state=State.FAILED)
+            if not objection and sighting.label and sighting.label.number in config.members:
                 attached.append(self.attach(sighting, sighting.label.number, config))
                 self.newest_stamp = max(self.newest_stamp, sighting.label.stamp)
                 self.strangers.pop(sighting.path, None)
@@ -168,6 +175,20 @@ class Members:
                 rejected[sighting.path] = sighting._replace(problem=objection)
         self._explain([gate for gate in absent.values() if not gate.in_service], rejected)
         return attached
+
+    async def _try_out(self, sighting: Sighting, stamp: int) -> str:
+        def write() -> None:
+            assert sighting.label
+            sighting.media.lock()
+            write_label(sighting.media, sighting.label._replace(stamp=stamp))
+
+        try:
+            with trio.move_on_after(self._settings.gate.io_timeout):
+                await trio.to_thread.run_sync(write, abandon_on_cancel=True)
+                return ""
+        except OSError as error:
+            return f"a write failed: {describe(error)}"
+        return "it does not answer"
 
     def _objection(self, sighting: Sighting, config: Config) -> str:
         label = sighting.label

@@ -28,7 +28,7 @@ from gearfs.store.store import Store
 from gearfs.text.units import MIB
 
 # A larger database is checked record by record as it is read, and whole at each checkpoint.
-_CHECK_WHOLE_BYTES = 32 * MIB
+_CHECK_WHOLE_BYTES = 16 * MIB
 _STRIPE_NUMBER_BITS = 32
 
 
@@ -155,6 +155,7 @@ async def _begin_writing(core: Core, replayed: Sequence[Frame]) -> None:
     for member in config.members.values():
         member.sweep |= not config.closed
     config.closed = False
+    core.dismiss_idle_members()
     core.save_config()
     await core.committer.commit()
     await core.members.stamp(list(array.gates.values()), config, core.stamp)

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 _SAVE_SECONDS = 600.0
 _SAVE_PAUSE_SECONDS = 0.5
 _TRIM_SECONDS = 2.0
+_QUICK_BYTES = 16 << 20
 
 
 def _read_if_there(path: Path) -> bytes | None:
@@ -212,7 +213,9 @@ class Pool:
     async def _sign_off(self) -> None:
         core = self.core
         with suppress(DiskError, OSError):
-            await self.jobs.run_once("journal")
+            # A long checkpoint can wait for the next mount, unless the metadata is at risk.
+            if core.journal.lacks_copies() or core.journal.checkpoint_bytes() < _QUICK_BYTES:
+                await self.jobs.run_once("journal")
         await core.members.stamp(list(core.array.gates.values()), core.config, core.stamp + 1)
         core.config.closed = True
         for member in core.config.members.values():

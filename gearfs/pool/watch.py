@@ -18,7 +18,7 @@ _PAUSE_SECONDS = 0.2
 _MAX_READ_ERRORS = 64
 # A disk that failed in service waits ever longer to be tried again, so that it cannot flap.
 _FIRST_RETRY_SECONDS = 10.0
-_LAST_RETRY_SECONDS = 3600.0
+_LAST_RETRY_SECONDS = 600.0
 
 
 class Watch:
@@ -72,15 +72,18 @@ class Watch:
             async with trio.open_nursery() as nursery:
                 self.probe_all(nursery)
 
+    def _put_off(self, gate: Gate) -> None:
+        if gate.state is State.FAILED:
+            wait = self._retry.get(gate.number, (0, _FIRST_RETRY_SECONDS / 2))[1]
+            wait = min(2 * wait, _LAST_RETRY_SECONDS)
+            self._retry[gate.number] = trio.current_time() + wait, wait
+
     def announce(self) -> None:
         core = self._core
         out = core.array.gates.keys() - core.array.healthy()
         for gate in (core.array.gates[number] for number in sorted(out - self._out)):
             core.alerts.send(f"disk-{gate.state}", f"{gate.path} is {gate.state}: {gate.problem}")
-            wait = self._retry.get(gate.number, (0, _FIRST_RETRY_SECONDS / 2))[1]
-            wait = min(2 * wait, _LAST_RETRY_SECONDS)
-            if gate.state is State.FAILED:
-                self._retry[gate.number] = trio.current_time() + wait, wait
+            self._put_off(gate)
         self._out = out
         for path, what in core.members.strangers.items() - self._strangers.items():
             core.alerts.send("disk-untrusted", f"{path} is not used: {what}")
@@ -99,8 +102,11 @@ class Watch:
             if not any(not g.in_service and is_due(g) for g in core.array.gates.values()):
                 return
             with suppress(GearfsError):
-                for gate in await core.members.find(core.config, is_due):
+                stamp = core.stamp if core.writable else None
+                for gate in await core.members.find(core.config, is_due, stamp):
                     await self._welcome(gate)
+            for gate in filter(is_due, core.array.gates.values()):
+                self._put_off(gate)
         self.announce()
 
     async def _welcome(self, gate: Gate) -> None:
@@ -108,13 +114,12 @@ class Watch:
         self._out.discard(gate.number)
         with core.array.hold([gate.number]):
             await core.journal.archive.list_disk(gate)
-            if core.writable:
-                await core.members.stamp([gate], core.config, core.stamp)
         if gate.in_service:
             self._work.lost.clear()
             core.alerts.send("disk-returned", f"{gate.path} is back in service")
             if core.writable:
-                core.config.members[gate.number].sweep = True
+                member = core.config.members[gate.number]
+                member.stamp, member.sweep = core.stamp, True
                 core.save_config()
 
     async def _announce_changes(self) -> None:

@@ -238,13 +238,17 @@ class Reader:
     def sleepers_for(self, stripe_id: int, offset: int, length: int) -> list[int] | None:
         """The disks that a read of this range would wait for. None if it would fail."""
         stripe = self._table.get(stripe_id)
-        pieces = _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes)
-        return self._sleepers(stripe, pieces) if stripe.disks else []
+        at_hand = stripe.present & self._array.masks(stripe.disks).ready
+        if not stripe.disks or stripe.geometry.is_whole(at_hand):
+            return []
+        return self._sleepers(stripe, _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes))
 
     async def advise(self, stripe: Stripe, offset: int, length: int, wanted: bool) -> None:
         """Has the members read a range ahead, all at once, or let go of its cached pages."""
         geometry, name = stripe.geometry, shard_name(stripe.id)
         masks = self._array.masks(stripe.disks)
+        if all(gate.space.in_memory for gate in self._array.gates.values() if gate.ready):
+            return
         spans: dict[int, tuple[int, int]] = {}
         for piece in _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes):
             equation = geometry.equation(piece.chunk, masks.serving & stripe.present)

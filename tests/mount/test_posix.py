@@ -206,3 +206,22 @@ def test_statfs_follows_what_is_written_and_deleted(pool):
     assert used() == (5 << 20, 2)
     os.unlink(pool.point / "f")
     wait_until(lambda: used() == (0, 1))
+
+
+@pytest.mark.parametrize(("open_flag", "write_flag"), [(os.O_SYNC, 0), (0, os.RWF_DSYNC)])
+def test_a_synchronous_write_is_durable_when_it_returns(pool, open_flag, write_flag):
+    fd = os.open(pool.point / "f", os.O_WRONLY | os.O_CREAT | open_flag)
+    os.pwritev(fd, [b"durable"], 0, write_flag)
+    pool.kill()
+    os.closerange(fd, fd + 1)
+    assert (pool.mount().point / "f").read_bytes() == b"durable"
+
+
+def test_changing_a_file_drops_its_capabilities(pool, need_root):
+    path, may_bind = pool.point / "program", bytes.fromhex("0100000200040000" + "00" * 12)
+    for mode, data in ("ab", b"more"), ("wb", b""):
+        path.write_bytes(b"code")
+        os.setxattr(path, "security.capability", may_bind)
+        with path.open(mode) as file:
+            file.write(data)
+        assert os.listxattr(path) == []

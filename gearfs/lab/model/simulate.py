@@ -107,7 +107,7 @@ def prepare(
     _check_size(workload, requests, scale)
     needed = peak_load * disks if peak_load else peak * scale
     # A demand of one disk is one request a second that takes a second.
-    hot_groups = groups_needed(needed, scenario.shape.layout.disks, 1.0)
+    hot_groups = groups_needed(needed, scenario.shape.layout.reading_disks, 1.0)
     shape = replace(scenario.shape, hot_groups=min(hot_groups, len(scenario.shape.groups)))
     return replace(scenario, shape=shape), replace(traffic, scale=scale)
 
