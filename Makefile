@@ -13,7 +13,7 @@ VM_PACKAGES := $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio e2fsprogs
 # Debian leaves these off an ordinary user's path, and nginx and mkfs are in them.
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: help demo test lint test-vm clean
+.PHONY: help demo test lint test-vm soak clean
 .NOTPARALLEL:
 
 help:
@@ -21,6 +21,7 @@ help:
 	@echo "make test     run the linters and the tests"
 	@echo "make lint     run the linters alone"
 	@echo "make test-vm  stop and start emulated disks in a QEMU guest"
+	@echo "make soak     cut the power 100,000 times, and fuzz the parsers"
 	@echo "make clean    remove .venv and the caches"
 
 demo: .venv/has-gearfs
@@ -40,6 +41,11 @@ lint: .venv/has-tools
 test-vm: .venv/has-tools
 	@sh scripts/install-packages $(VM_PACKAGES)
 	$(BIN)/python tests/vm/boot.py
+
+soak: .venv/has-tools
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	$(BIN)/python -m tests.sweep 100000
+	$(BIN)/python -m tests.fuzz -max_total_time=600
 
 clean:
 	rm -rf .venv .cache .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache \
