@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -44,7 +45,8 @@ def _parse_text(value: object) -> str:
 
 def _parse_name(value: object) -> str:
     name = _parse_text(value)
-    if not name.isprintable():
+    # A no-break space or a joiner is text too, though `isprintable` says otherwise.
+    if {"Cc", "Cs", "Zl", "Zp"}.intersection(map(unicodedata.category, name)):
         raise InputError(f"{units.shorten(value)} is not printable UTF-8; save the file as UTF-8")
     return name
 

@@ -4,7 +4,7 @@ from gearfs.errors import InputError
 from gearfs.mount.options import parse_options
 from gearfs.pool.folder import read_pool_file, write_pool_file
 from gearfs.pool.settings import parse_settings
-from gearfs.text import units
+from gearfs.text import fields, units
 
 
 @pytest.mark.parametrize(
@@ -69,3 +69,10 @@ def test_mount_options_from_fstab():
     with pytest.raises(InputError, match="the nearest is 'allow_other'"):
         parse_options(["alow_other"])
     assert parse_options(["alow_other,ro"], sloppy=True).read_only
+
+
+def test_a_name_may_hold_any_text_but_no_control_character_or_stray_byte():
+    assert fields.NAME.parse(name := "five\xa0disks \U0001f469\u200d\U0001f4bb") == name
+    for bad in "a\x1b[2Jb", "caf\udce9":
+        with pytest.raises(InputError, match="not printable"):
+            fields.NAME.parse(bad)
