@@ -106,7 +106,7 @@ def import_command(target: Path, directory: Path) -> int:
         disks = read_pool_file(folder).disks
         _check_source(source, folder, disks)
         on_member = any(source.is_relative_to(d) or d.is_relative_to(source) for d in disks)
-        with mounted(folder) as point:
+        with mounted(target) as point:
             if os.statvfs(point).f_flag & os.ST_RDONLY:
                 raise GearfsError("the pool is mounted read-only")
             with _top_gear(folder) if on_member else nullcontext():

@@ -204,11 +204,12 @@ def _stop_when_gone(pid: int) -> None:
 
 
 @contextmanager
-def mounted(folder: Path) -> Iterator[Path]:
+def mounted(target: Path) -> Iterator[Path]:
     """Gives the pool's mount point. An unmounted pool is mounted for as long as this process lives.
 
     That mount lies in the pool directory, where no other user can reach it.
     """
+    folder = pool_folder(target)
     point, user = folder / _PRIVATE_POINT, os.getpid()
     deadline = time.monotonic() + _LEAVING_SECONDS
     # The daemon of a command that has just been killed is on its way out.
@@ -216,7 +217,9 @@ def mounted(folder: Path) -> Iterator[Path]:
         time.sleep(0.05)
     with suppress(GearfsError):
         _clear_point(point)
-    if mount := find_mount(source=folder):
+    # A later mount of the pool may be a bind mount of just one of its directories.
+    first = next((mount for mount in pool_mounts() if mount.folder == folder), None)
+    if mount := find_mount(point=resolve(target)) or first:
         if kernel.is_stale(mount.point):
             raise GearfsError(f"the daemon of {mount.point} has died; gearfs mount starts it again")
         yield mount.point

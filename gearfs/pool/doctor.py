@@ -92,9 +92,9 @@ def _lazy_initialisation(machine: Machine, sleepers: list[_Member]) -> Iterator[
 
     if suspects := list(filter(may_be_initialising, sleepers)):
         yield Finding(
-            f"ext4's lazy initialisation is running, and may be writing to {_listed(suspects)}",
-            "hold the top gear until the ext4lazyinit thread ends; "
-            "mount -o remount,init_itable=0 DISK hurries it",
+            f"ext4's lazy initialisation is running, and may be using {_listed(suspects)}",
+            "it runs briefly after any mount; if it stays, hold the top gear and hurry it with "
+            "mount -o remount,init_itable=0 DISK",
         )
 
 

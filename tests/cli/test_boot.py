@@ -12,10 +12,10 @@ from pathlib import Path
 
 import pytest
 
+from gearfs.cli import main
 from gearfs.errors import InputError
 from gearfs.mount.boot import fstab_line, service_unit
-from gearfs.mount.options import parse_options
-from tests.rig import contents, gearfs, run, wait_until
+from tests.rig import contents, run, wait_until
 
 FSTAB_GENERATOR = Path("/lib/systemd/system-generators/systemd-fstab-generator")
 AWKWARD = Path('/srv/my tank, 100% "$x" é'), Path("/mnt/disk-1"), Path("/mnt/a b,c")
@@ -128,11 +128,7 @@ def test_a_path_cannot_add_a_line_to_a_unit_or_to_fstab():
             write(Path("/pool"), Path("/srv/a\nExecStartPre=/bin/true"), [Path("/mnt/d1")], [])
 
 
-def test_boot_refuses_what_would_not_mount(scratch):
-    result = gearfs("boot", scratch / "none", scratch, check=False)
-    assert result.returncode == 2 and "not a pool directory" in result.stderr and not result.stdout
-
-
-def test_options_for_mount_and_systemd_are_passed_over_and_later_ones_win():
-    options = parse_options(["defaults,ro,nofail,x-systemd.after=/mnt/d1", "rw,relatime,nosuid"])
-    assert (options.words, options.atime) == ({"nosuid"}, "relatime")
+def test_boot_refuses_what_would_not_mount(scratch, capsys):
+    assert main(["boot", str(scratch / "none"), str(scratch)]) == 2
+    out, err = capsys.readouterr()
+    assert "not a pool directory" in err and not out

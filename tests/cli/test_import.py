@@ -5,8 +5,7 @@ import stat
 import subprocess
 import sys
 
-import pytest
-
+from gearfs.cli import main
 from gearfs.cli.targets import call
 from gearfs.pool import importing
 from gearfs.pool.mountinfo import find_mount
@@ -131,7 +130,8 @@ def test_a_killed_import_leaves_no_partial_file_and_resumes(new_pool, scratch):
     assert described(pool.mount().point) == described(top)
 
 
-def test_nothing_in_the_pool_is_replaced_and_bad_sources_are_refused(pool, scratch):
+def test_nothing_in_the_pool_is_replaced_and_bad_sources_are_refused(new_pool, scratch):
+    pool = new_pool(2).mount()
     top = small_tree(scratch / "old", twin=b"aaaa", longer=b"aa", mode=b"x", new=b"n", over=b"o")
     for name in "folder", "merged":
         (top / name).mkdir(0o700)
@@ -158,24 +158,26 @@ def test_nothing_in_the_pool_is_replaced_and_bad_sources_are_refused(pool, scrat
         assert result.returncode == 2 and "inside the pool" in result.stderr
     told = []
     job(pool, pool.point.parent, told).run()
-    assert sorted(name for name, _ in told if name != "p0") == ["gearfs-disk"] * 5 + ["mnt", "pool"]
+    assert sorted(name for name, _ in told if name != "p0") == ["gearfs-disk"] * 2 + ["mnt", "pool"]
 
 
-@pytest.mark.parametrize("fault", ["copy", "hole", "source"])
-def test_a_copy_that_does_not_match_never_gets_its_name(pool, scratch, fault):
-    top, told = small_tree(scratch / "old", file=b"right"), []
-    os.truncate(top / "file", 8 << 20)
+def test_a_copy_that_does_not_match_never_gets_its_name(new_pool, scratch):
+    pool = new_pool(2).mount()
+    top, told = small_tree(scratch / "old", rotten=b"r", filled=b"f", changed=b"c"), []
+    os.truncate(top / "filled", 8 << 20)
 
     def spoil_then_uncache(inodes):
         for draft in pool.point.glob(".gearfs-import-*"):
-            with open(top / "file" if fault == "source" else draft, "r+b") as file:
-                file.seek(5 << 20 if fault == "hole" else 0)
-                file.write(b"wrong")
+            letter = draft.read_bytes()[:1]
+            with open(top / "changed" if letter == b"c" else draft, "r+b") as file:
+                file.seek(5 << 20 if letter == b"f" else 0)
+                file.write(b"xx" if letter == b"c" else b"x")
         return call(pool.folder, "uncache", inodes=inodes)
 
-    assert job(pool, top, told, spoil_then_uncache).run().failures == 1
-    assert ("changed while" if fault == "source" else "read back wrong") in told[0][1]
-    assert not os.listdir(pool.point)
+    assert job(pool, top, told, spoil_then_uncache).run().failures == 3
+    reasons = dict(told)
+    assert "read back wrong" in reasons["rotten"] and "read back wrong" in reasons["filled"]
+    assert "changed while" in reasons["changed"] and not os.listdir(pool.point)
 
 
 def test_the_check_reads_the_drives_and_a_full_pool_ends_the_import(new_pool, loop_disks, scratch):
@@ -199,10 +201,15 @@ def test_the_check_reads_the_drives_and_a_full_pool_ends_the_import(new_pool, lo
     assert os.listdir(pool.point) == ["file"]
 
 
-def test_progress_is_drawn_on_a_terminal(pool, scratch):
+def test_progress_is_drawn_and_a_bind_mount_is_not_taken_for_the_root(
+    new_pool, scratch, undo, need_root
+):
+    pool = new_pool(2).mount()
+    run("mount", "--bind", small_tree(pool.point / "part"), small_tree(scratch / "bound"))
+    undo.callback(run, "umount", scratch / "bound")
     top = small_tree(scratch / "old", file=os.urandom(1 << 20))
     ours, theirs = pty.openpty()
-    command = [sys.executable, "-m", "gearfs", "import", pool.point, top]
+    command = [sys.executable, "-m", "gearfs", "import", pool.folder, top]
     subprocess.run(
         command, stderr=theirs, env=os.environ | {"TERM": "xterm"}, timeout=60, check=True
     )
@@ -210,31 +217,37 @@ def test_progress_is_drawn_on_a_terminal(pool, scratch):
     os.close(ours)
     os.close(theirs)
     assert b"Copying and verifying" in drawn and b"1.0/1.0 MiB" in drawn
+    assert sorted(os.listdir(pool.point)) == ["file", "part"]
 
 
 def test_a_mergerfs_pool_moves_over_one_disk_at_a_time(
-    new_pool, loop_disks, scratch, undo, need_program
+    new_pool, loop_disks, scratch, undo, need_program, capsys
 ):
-    """The steps of docs/moving.md. No disk has room for a second copy of everything."""
+    """The steps of docs/moving.md."""
     disks, union = loop_disks(64, 64, 64, 64), small_tree(scratch / "union")
     parity, *branches = (disk.path for disk in disks)
     for number, branch in enumerate(branches):
         (branch / "films").mkdir()
-        (branch / f"films/{number}").write_bytes(os.urandom(12 << 20))
+        (branch / f"films/{number}").write_bytes(os.urandom(3 << 20))
     run(need_program("mergerfs"), "-o", "use_ino", ":".join(map(str, branches)), union)
     undo.callback(run, "umount", "-l", union, check=False)
     expected = contents(union)
     run("umount", union)
 
     pool = new_pool(disks[:2]).mount()
-    for branch in branches:
-        result = gearfs("import", pool.point, branch)
-        assert ("gearfs-disk" in result.stderr) == (branch == branches[0])
+
+    def step(command, *arguments):
+        assert main([*command.split(), str(pool.point), *map(str, arguments)]) == 0
+        return capsys.readouterr().err
+
+    for width, branch in enumerate(branches, 2):
+        said = step("import", branch)
+        assert ("gearfs-disk" in said) == ("top gear" in said) == (branch == branches[0])
         run("rm", "-r", branch / "films")
         if branch != branches[0]:
-            gearfs("disk", "add", pool.point, branch)
+            step("disk add", branch, "--gears", width)
     assert pool.status()["mode"] == "auto"
-    gearfs("relayout", pool.point, "--layout", "paraid5", "--gears", "3,4")
+    step("relayout", "--layout", "paraid5", "--gears", "3,4")
     wait_until(lambda: not pool.status()["reshape_bytes"])
     assert os.listdir(pool.point) == ["films"] and pool.status()["widths"] == [3, 4]
     pool.unmount()

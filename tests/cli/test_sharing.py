@@ -102,7 +102,9 @@ def test_another_user_gets_the_files_but_no_control_and_no_private_name(
     assert (pool.folder / "pool.toml").read_text() == settings
 
 
-def test_samba_serves_the_pool_across_a_shift(pool, scratch, undo, need_root, need_program):
+def test_samba_serves_the_pool_across_a_shift(new_pool, scratch, undo, need_root, need_program):
+    pool = new_pool().mount("allow_other")
+    pool.shift(1)
     share, own, local = pool.point / "share", scratch / "samba", scratch / "local"
     for folder in share, own, local:
         folder.mkdir()

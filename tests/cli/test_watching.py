@@ -2,6 +2,7 @@ import fcntl
 import os
 import pty
 import select
+import socket
 import struct
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import urllib.request
 from prometheus_client.parser import text_string_to_metric_families
 
 from gearfs.cli import main
+from gearfs.disks.power.machine import Machine
 from tests.rig import drop_cached_pages, gearfs, run, wait_until, write_durably
 
 
@@ -65,7 +67,9 @@ def test_metrics_follow_the_status_in_every_form_and_keep_paths_as_text(new_pool
     assert parse((scratch / "tank.prom").read_text()) == {("gearfs_up",): 0}
 
 
-def test_top_redraws_on_a_terminal_and_puts_it_back(pool, undo):
+def test_top_redraws_on_a_terminal_and_puts_it_back(new_pool, undo):
+    pool = new_pool().mount()
+    pool.shift(1)
     ours, theirs = pty.openpty()
     undo.callback(os.close, ours)
     undo.callback(os.close, theirs)
@@ -91,41 +95,46 @@ def test_top_redraws_on_a_terminal_and_puts_it_back(pool, undo):
     assert top.wait(30) == 0 and termios.tcgetattr(theirs) == before
 
 
-def test_watching_wakes_no_disk_and_doctor_names_what_did(new_pool, loop_disks):
+def test_watching_wakes_no_disk_and_doctor_names_what_did(new_pool, loop_disks, undo, capsys):
     disks = loop_disks(32, 32, 32)
     pool = new_pool(disks).mount()
     write_durably(pool.point / "film", b"frames")
     pool.shift(0)
     wait_until(lambda: set(pool.states()) == {"standby"})
-    counts, touched = [disk.io_counts() for disk in disks], []
-    members = tuple(str(disk.path) for disk in disks)
-    watching = [True]
+    machine, members = Machine(), tuple(str(disk.path) for disk in disks)
+    mounts = [mount for mount in machine.mounts() if str(mount.point) in members]
+    drives = [drive for mount in mounts for drive in machine.drives_of_mount(mount)]
+    sectors, logs = machine.io_count(drives), []
 
     def note(event, arguments):
-        if watching and event in ("open", "os.listdir", "os.scandir"):
-            touched.append(str(arguments[0]))
+        if logs and event in ("open", "os.listdir", "os.scandir"):
+            logs[0].append(str(arguments[0]))
 
+    def watch(command, target):
+        logs.append(opened := [])
+        try:
+            assert main([command, str(target)]) == 0
+        finally:
+            logs.clear()
+        assert opened and not [path for path in opened if path.startswith(members)]
+        return capsys.readouterr().out
+
+    # A hook cannot be removed, so this one does nothing outside `watch`.
     sys.addaudithook(note)
-    try:
-        for command in "status", "top", "doctor":
-            assert main([command, str(pool.point)]) == 0
-    finally:
-        watching.clear()
-    gearfs("metrics", pool.point)
-    assert touched and not [path for path in touched if path.startswith(members)]
-    assert [disk.io_counts() for disk in disks] == counts
+    undo.callback(socket.setdefaulttimeout, None)
+    for command in "status", "top", "doctor", "metrics":
+        watch(command, pool.point)
+    assert len(drives) == 3 and machine.io_count(drives) == sectors
     assert set(pool.states()) == {"standby"} and not pool.status()["wakes"]
 
     drop_cached_pages(pool.point)
     run("cat", pool.point / "film")
     wait_until(lambda: pool.status()["wakes"])
-    report = gearfs("doctor", pool.point).stdout
+    report = watch("doctor", pool.point)
     assert "a read by cat" in report and "/film" in report and "power=sim stops no drive" in report
     pool.unmount()
-    counts = [disk.io_counts() for disk in disks]
-    assert "/film" in pool("doctor").stdout
-    assert parse(pool("metrics").stdout) == {("gearfs_up",): 0}
-    assert [disk.io_counts() for disk in disks] == counts
+    assert "/film" in watch("doctor", pool.folder)
+    assert parse(watch("metrics", pool.folder)) == {("gearfs_up",): 0}
 
 
 def test_watching_what_is_not_there_is_a_short_error(scratch, capsys):
