@@ -3,6 +3,7 @@
 import msgspec
 
 from gearfs.coding.layout import Recipe
+from gearfs.disks.label import FORMAT, NewerFormatError
 from gearfs.errors import DamageError
 from gearfs.meta import keys
 from gearfs.meta.tables import Tables
@@ -37,6 +38,8 @@ class Config(msgspec.Struct):
     settings: dict[bytes, bytes] = {}
     """A copy of pool.toml's, for recovery."""
     closed: bool = False
+    format: int = FORMAT
+    """The version of every record in the metadata."""
 
     def shape(self) -> Shape:
         recipe = fields.build(Recipe, self.recipe)
@@ -50,9 +53,16 @@ class Config(msgspec.Struct):
         return msgspec.msgpack.encode(self)
 
 
+class _Versioned(msgspec.Struct):
+    format: int = FORMAT
+
+
 def read_config(tables: Tables) -> Config:
     try:
-        return msgspec.msgpack.decode(tables.get(keys.CONFIG) or b"", type=Config)
+        raw = tables.get(keys.CONFIG) or b""
+        if (version := msgspec.msgpack.decode(raw, type=_Versioned).format) > FORMAT:
+            raise NewerFormatError("the metadata", version)
+        return msgspec.msgpack.decode(raw, type=Config)
     except msgspec.DecodeError:
         raise DamageError(
             "the pool directory is damaged (it has no layout); rebuild it with gearfs recover"

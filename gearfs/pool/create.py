@@ -133,10 +133,11 @@ def label_new(hardware: Hardware, path: Path, label: Label) -> None:
 
 def _undo(folder: Path, paths: Sequence[Path], hardware: Hardware) -> None:
     """A half-made pool would stand in the way of the next try."""
-    for media in map(hardware.media, paths):
-        with suppress(OSError), closing(media):
+    for path in paths:
+        with suppress(OSError), closing(hardware.media(path)) as media:
             media.open()
             erase(media)
+            (path / HOME).rmdir()
     for name in FILE_NAME, FILE_NAME + "-lock", POOL_FILE, POOL_FILE + ".new":
         (folder / name).unlink(missing_ok=True)
 
