@@ -7,6 +7,7 @@ import random
 import shutil
 import stat
 from contextlib import asynccontextmanager, nullcontext
+from types import SimpleNamespace
 from unittest import mock
 
 import trio
@@ -15,7 +16,6 @@ import trio.testing
 from gearfs.disks.array import Cause
 from gearfs.errors import ungrouped
 from gearfs.files.inodes import ROOT
-from gearfs.files.tree import Creator
 from gearfs.pool import fsck
 from gearfs.pool.catalog import load_recipe
 from gearfs.pool.commands import run_command
@@ -28,7 +28,7 @@ from gearfs.pool.status import build_status
 from tests.twin import Disk, Hang, TwinDriver, TwinMedia
 
 KIB, MIB = 1 << 10, 1 << 20
-ROOT_USER = Creator(0, 0)
+ROOT_USER = SimpleNamespace(uid=0, gid=0, umask=0)
 
 
 async def _inline(work, *arguments, limiter=None, abandon_on_cancel=False):

@@ -48,29 +48,39 @@ def parse_label(raw: bytes) -> Label | None:
     return Label(*_BODY.unpack(body)[2:]) if len(body) == _BODY.size else None
 
 
-def read_copies(media: Media) -> list[Label]:
-    """The sound copies. Raises if there is none."""
-    copies: list[Label] = []
-    problem: Exception = OSError(errno.ENOENT, "it has no label")
+def _read_raw(media: Media) -> list[bytes]:
+    copies, problem = [], OSError(errno.ENOENT, "it has no label")
     for name in COPIES:
         try:
-            label = parse_label(bytes(media.read(name, 0, min(media.size(name), _MAX_BYTES))))
+            copies.append(bytes(media.read(name, 0, min(media.size(name), _MAX_BYTES))))
         except FileNotFoundError:
             continue
         except OSError as error:
             problem = error
-            continue
-        if label:
-            copies.append(label)
-        else:
-            problem = DamageError("its label is damaged")
     if not copies:
         raise problem
     return copies
 
 
+def is_intact(media: Media) -> bool:
+    return sum(parse_label(raw) is not None for raw in _read_raw(media)) == len(COPIES)
+
+
+def _corrected(raw: bytes) -> Label | None:
+    """A label is so short that its checksum can undo one wrong byte, by trying them all."""
+    places = range(len(raw)) if len(raw) == _BODY.size + 8 else ()
+    tries = (raw[:at] + bytes([byte]) + raw[at + 1 :] for at in places for byte in range(256))
+    return next(filter(None, map(parse_label, tries)), None)
+
+
 def read_label(media: Media) -> Label:
-    return max(read_copies(media), key=lambda label: label.stamp)
+    copies = _read_raw(media)
+    labels = list(filter(None, map(parse_label, copies))) or list(
+        filter(None, map(_corrected, copies))
+    )
+    if not labels:
+        raise DamageError("its label is damaged; rebuild it with gearfs disk replace")
+    return max(labels, key=lambda label: label.stamp)
 
 
 def write_label(media: Media, label: Label) -> None:

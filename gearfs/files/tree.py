@@ -29,12 +29,6 @@ class Caller(Protocol):
     def umask(self) -> int: ...
 
 
-class Creator(NamedTuple):
-    uid: int
-    gid: int
-    umask: int = 0
-
-
 class Entry(NamedTuple):
     cookie: int
     """Rises with each new name and never changes, so a listing can resume anywhere."""

@@ -23,6 +23,8 @@ from gearfs.store.table import StripeTable
 
 # A disk that takes longer is read around, if the code allows, until it answers a probe.
 _PATIENCE_SECONDS = 2.0
+_BACKGROUND_PIECE_BYTES = 4 * BLOCK_BYTES
+_BACKGROUND_SLICE_BYTES = 16 * BLOCK_BYTES
 
 
 class UnreadableError(GearfsError):
@@ -121,11 +123,28 @@ class Reader:
         self, stripe: Stripe, ranges: Sequence[tuple[int, int]], cause: Cause
     ) -> list[list[Bytes]]:
         """The parts of each (offset, length). It yields to no other task if all is cached."""
-        cuts = [_cut(*each, stripe.chunk_bytes, stripe.chunk_bytes) for each in ranges]
-        pieces = self._from_cache(stripe, [piece for cut in cuts for piece in cut], cause)
-        if pieces:
-            await self._from_disks(stripe, pieces, cause)
+        step = stripe.chunk_bytes if cause.user else _BACKGROUND_PIECE_BYTES
+        cuts = [_cut(*each, stripe.chunk_bytes, step) for each in ranges]
+        pieces = [piece for cut in cuts for piece in cut]
+        if not cause.user:
+            await self._in_slices(stripe, pieces, cause)
+        elif left := self._from_cache(stripe, pieces, cause):
+            await self._from_disks(stripe, left, cause)
         return [[part for piece in cut for part in piece.parts] for cut in cuts]
+
+    async def _in_slices(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
+        """Checking and decoding a whole stripe at once would hold up users' requests."""
+        sleepers = self._sleepers(stripe, pieces) or ()
+        with self._array.hold(sleepers):
+            await self._array.wake(sleepers, cause)
+            first = size = 0
+            for end, piece in enumerate(pieces, 1):
+                size += piece.high - piece.low
+                if size >= _BACKGROUND_SLICE_BYTES or end == len(pieces):
+                    stripe = self._table.find(stripe.id) or stripe
+                    some = self._from_cache(stripe, pieces[first:end], cause)
+                    await self._from_disks(stripe, some, cause)
+                    first, size = end, 0
 
     def _from_cache(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> list[_Piece]:
         """Plans the pieces, reads what needs no waiting, and returns the unfinished ones."""
@@ -136,7 +155,6 @@ class Reader:
             equation = geometry.equation(piece.chunk, masks.serving & usable)
             equation = equation or geometry.equation(piece.chunk, masks.ready & usable)
             piece.plan(geometry, equation or ())
-            # Background jobs read much at once, which would hold up the event loop.
             for fetch in piece.fetches if cause.user else ():
                 gate = gates[stripe.disks[fetch.slot]]
                 if stripe.tier is not Tier.HOT:

@@ -103,10 +103,6 @@ class StripeTable:
         stripe = self._recorded(stripe_id)
         return stripe is not None and number in dict(stripe.shards(stripe.present))
 
-    @property
-    def has_changes(self) -> bool:
-        return bool(self._changed or self._trash)
-
     def put(self, stripe: Stripe) -> None:
         self.totals.add(self.find(stripe.id), -1)
         self.totals.add(stripe, 1)

@@ -55,6 +55,17 @@ async def test_damage_to_any_one_file_is_found_by_fsck_and_repaired_by_scrub(tmp
 
 
 @simulated
+async def test_a_disk_with_a_wrong_byte_in_every_file_is_still_known_and_repaired(tmp_path):
+    twin, files = await filled(tmp_path)
+    for file in twin[0].files().values():
+        file.content = flip(file.content, len(file.content) // 2)
+    async with twin.opened() as live:
+        assert live.status()["health"] == "ok"
+        await live.command("scrub")
+    await twin.assert_holds(files)
+
+
+@simulated
 async def test_a_read_heals_what_it_finds_damaged(tmp_path):
     twin, files = await filled(tmp_path)
     for file in twin[1].files("shards").values():

@@ -9,7 +9,7 @@ import trio
 from gearfs.coding.code import slots_of
 from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, Gate, Lane
-from gearfs.disks.label import COPIES, read_copies
+from gearfs.disks.label import is_intact
 from gearfs.errors import DamageError
 from gearfs.meta import keys
 from gearfs.meta.archive import Log
@@ -33,10 +33,9 @@ class Findings:
 
 async def is_label_sound(gate: Gate) -> bool:
     try:
-        copies = await gate.call(Lane.READ, read_copies)
-    except (DiskError, DamageError):
+        return await gate.call(Lane.READ, is_intact)
+    except DiskError:
         return False
-    return len(copies) == len(COPIES)
 
 
 async def is_log_sound(core: Core, gate: Gate, log: Log) -> bool:
