@@ -12,7 +12,15 @@ from gearfs.errors import GearfsError, InputError
 from gearfs.mount.channel import Channel, connect
 from gearfs.pool.mountinfo import find_mount, resolve
 
-PATH = click.Path(path_type=Path, readable=False)
+
+class _UntouchedPath(click.Path):
+    """click would stat the path, and so hang on a mount whose daemon does not answer."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return Path(value)
+
+
+PATH = _UntouchedPath()
 
 
 def pool_folder(target: Path) -> Path:

@@ -2,6 +2,7 @@ import fcntl
 import os
 import pty
 import select
+import signal
 import socket
 import struct
 import subprocess
@@ -65,6 +66,17 @@ def test_metrics_follow_the_status_in_every_form_and_keep_paths_as_text(new_pool
     assert scrape() == {("gearfs_up",): 0}
     gearfs("metrics", pool.point, "--textfile", scratch / "tank.prom")
     assert parse((scratch / "tank.prom").read_text()) == {("gearfs_up",): 0}
+
+
+def test_a_hung_daemon_shows_as_down(new_pool, undo):
+    pool = new_pool(2).mount()
+    # A change makes the kernel ask the daemon at the next stat of the root.
+    (pool.point / "changed").touch()
+    os.kill(pool.pid, signal.SIGSTOP)
+    undo.callback(os.kill, pool.pid, signal.SIGCONT)
+    script = "from gearfs.cli import run, watching; watching._PATIENCE_SECONDS = 0.2; run()"
+    result = run(sys.executable, "-c", script, "metrics", pool.point, timeout=20)
+    assert parse(result.stdout) == {("gearfs_up",): 0}
 
 
 def test_top_redraws_on_a_terminal_and_puts_it_back(new_pool, undo):
