@@ -7,7 +7,7 @@ The marks are far enough apart that no data moves to and fro.
 import itertools
 import math
 import stat
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from gearfs.disks.array import Cause
 from gearfs.files.heat import Heat
@@ -88,7 +88,7 @@ class Tiering:
                 return False
         return True
 
-    def _invite_neighbours(self, numbers: Sequence[int]) -> None:
+    def _invite_neighbours(self, numbers: Iterable[int]) -> None:
         """Whoever reads one file of a directory is likely to read the others."""
         files = self._core.files
         parents = {inode.parent for inode in map(files.inodes.find, numbers) if inode}
@@ -102,13 +102,13 @@ class Tiering:
                         self._heat.add(entry.number, lack)
 
     async def _promote_warm(self) -> None:
-        """It wakes no disk to read: a cold read has just woken the one that matters."""
+        """A cold read has just woken the disk that matters, so this seldom wakes another."""
         awake, reader = self._core.array.awake(), self._core.store.reader
-        asked, self._read_cold = list(self._read_cold), {}
+        asked, self._read_cold = self._read_cold, {}
         news, self._awake = bool(asked or awake - self._awake), awake
         if not news:
             return
-        self._waiting |= dict.fromkeys(asked[: _MAX_WAITING - len(self._waiting)])
+        self._waiting |= dict.fromkeys(itertools.islice(asked, _MAX_WAITING - len(self._waiting)))
         self._invite_neighbours(asked)
         ranking, heat = Ranking(self._work, self._heat), self._heat
         warm: list[Span] = []
@@ -117,7 +117,9 @@ class Tiering:
             spans = (
                 [] if ranking.pin(number) == b"cold" else list(ranking.spans(number, [Tier.COLD]))
             )
-            at_hand = [span for span in spans if reader.sleepers_for(*span.address) == []]
+            # A small file that was just read must not wait, even if its disk is asleep again.
+            urgent = number in asked and sum(span.length for span in spans) <= _NEIGHBOUR_BYTES
+            at_hand = [s for s in spans if urgent or reader.sleepers_for(*s.address) == []]
             (warm if heat.score(number) >= _WARM_SCORE else neighbours).extend(at_hand)
             if len(at_hand) == len(spans):
                 del self._waiting[number]
