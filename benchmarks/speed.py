@@ -45,6 +45,7 @@ BENCHMARKS = {
     "fio": Benchmark(workloads.small_blocks),
     "latency": Benchmark(workloads.latency, [GEARFS]),
     "idle": Benchmark(workloads.idle, [GEARFS], "loop", once=True),
+    "wide": Benchmark(workloads.wide_pool, [Kind("gearfs", "paraid6", disks=24)], once=True),
     "500k-files": Benchmark(workloads.many_files([10_000, 500_000]), [GEARFS], once=True),
     "5m-files": Benchmark(workloads.many_files([10_000, 5_000_000]), [GEARFS], once=True),
 }

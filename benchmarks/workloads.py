@@ -14,9 +14,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import trio
 from filesystems import EXT4, Mounted, gearfs, run
 
 from gearfs.lab import nginx
+from gearfs.pool.pool import open_pool
 
 Figures = dict[str, float]
 MIB = 1 << 20
@@ -141,7 +143,7 @@ def source_tree(mounted: Mounted) -> Figures:
 
 
 def _fio(path: Path, mode: str, *options: str) -> float:
-    job = "--name=job", "--bs=4k", "--size=64M", "--direct=1", "--output-format=json"
+    job = "--name=job", "--bs=4k", "--size=64M", "--output-format=json"
     output = run("fio", *job, f"--filename={path}", f"--rw=rand{mode}", *options)
     return float(json.loads(output)["jobs"][0][mode]["iops"])
 
@@ -152,7 +154,7 @@ def small_blocks(mounted: Mounted) -> Figures:
     for stage in "", ", after ten overwrites":
         for turn in range(10 if stage else 0):
             _fio(path, "write", "--end_fsync=1", f"--randseed={turn + 1}")
-        figures[f"read/s{stage}"] = _fio(path, "read", "--runtime=2", "--time_based")
+        figures[f"read/s{stage}"] = _fio(path, "read", "--direct=1", "--runtime=2", "--time_based")
         figures[f"write/s{stage}"] = _fio(path, "write", "--end_fsync=1")
         figures[f"write+fsync/s{stage}"] = _fio(path, "write", "--runtime=2", "--fsync=1")
     return figures
@@ -223,6 +225,41 @@ def _operation_us(top: Path, files: int, turn: int) -> float:
     return (time.perf_counter() - began) / len(numbers) * 1e6
 
 
+async def _checkpoint(folder: Path) -> tuple[float, int]:
+    async with open_pool(folder) as pool:
+        began = time.perf_counter()
+        await pool.core.committer.checkpoint()
+        return time.perf_counter() - began, pool.core.journal.checkpoint_bytes()
+
+
+def wide_pool(mounted: Mounted) -> Figures:
+    """Large cold files on many disks, as most of a big pool would be."""
+    figures, mebibytes = Figures(), 2816
+    mounted.stop()
+    empty_bytes = trio.run(_checkpoint, mounted.pool)[1]
+    mounted.start()
+    write_stream(mounted.top / "film", mebibytes)
+    os.setxattr(mounted.top / "film", "user.gearfs.pin", b"cold")
+    gearfs("sync", mounted.top, "--settle")
+    terabytes = mebibytes * MIB / 1e12
+    shards = sum(1 for member in mounted.members for _ in member.glob("*/shards/*/*"))
+    (spare := mounted.base / "spare").mkdir()
+    with timed(mounted, figures, "scrub"):
+        gearfs("scrub", mounted.top)
+    run("rm", "-r", *mounted.members[1].iterdir())
+    with timed(mounted, figures, "rebuild"):
+        gearfs("disk", "replace", mounted.top, mounted.members[1], spare)
+    mounted.stop()
+    metadata_bytes = trio.run(_checkpoint, mounted.pool)[1] - empty_bytes
+    rates = {
+        f"{job}, MiB/s of the pool's data": mebibytes / figures[job] for job in ("scrub", "rebuild")
+    }
+    return rates | {
+        "shard files a TB": shards / terabytes,
+        "metadata MB a TB": metadata_bytes / terabytes / 1e6,
+    }
+
+
 def many_files(counts: list[int]) -> Callable[[Mounted], Figures]:
     def workload(mounted: Mounted) -> Figures:
         assert mounted.kind is not EXT4
@@ -233,6 +270,9 @@ def many_files(counts: list[int]) -> Callable[[Mounted], Figures]:
                 make_files(mounted.top, 10_000, made)
                 made, peak = made + 10_000, max(peak, _anonymous_mib(mounted))
             mounted.stop()
+            seconds, size = trio.run(_checkpoint, mounted.pool)
+            figures[f"{count} files: checkpoint s"] = seconds
+            figures[f"{count} files: checkpoint bytes a file"] = size / count
             began = time.perf_counter()
             gearfs("mount", mounted.pool, mounted.top)
             figures[f"{count} files: mount s"] = time.perf_counter() - began

@@ -90,6 +90,8 @@ def _complain(message: str) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status: 0, 1 for failure, or 2 for bad input."""
+    # gearfs needs no BLAS, but importing numpy would start a spinning thread for each core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         status = _gearfs.main(argv, "gearfs", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -48,7 +48,7 @@ def _tune_process() -> None:
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 1 << 16), hard_limit))
     # A request should not wait long for a thread that is encoding or committing.
-    sys.setswitchinterval(0.0005)
+    sys.setswitchinterval(0.0001)
     # glibc would map and unmap each large buffer, and faulting in its pages costs more than the
     # copy that fills it.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):

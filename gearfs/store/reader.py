@@ -24,7 +24,7 @@ from gearfs.store.table import StripeTable
 # A disk that takes longer is read around, if the code allows, until it answers a probe.
 _PATIENCE_SECONDS = 2.0
 _BACKGROUND_PIECE_BYTES = 4 * BLOCK_BYTES
-_BACKGROUND_SLICE_BYTES = 16 * BLOCK_BYTES
+_BACKGROUND_SLICE_BYTES = 8 * BLOCK_BYTES
 
 
 class UnreadableError(GearfsError):

@@ -9,7 +9,9 @@ from gearfs.store.shape import Home, Shape
 from gearfs.store.totals import Totals
 from gearfs.text.units import GIB, KIB, MIB
 
-_MAX_STRIPE_BYTES = 64 * MIB
+# Several hot stripes are in memory at once, but only one cold one, and large shards rebuild faster.
+_MAX_HOT_BYTES = 64 * MIB
+_MAX_COLD_BYTES = 256 * MIB
 # A shard's header pushes it into one more page, and it has an inode and a directory entry.
 _SHARD_OVERHEAD_BYTES = 4 * KIB + 128
 
@@ -42,13 +44,13 @@ class Space:
         smallest = min((gate.space.total_bytes for gate in gates if gate.in_service), default=0)
         return min(max(256 * KIB, 1 << (smallest // 96).bit_length() >> 1), 8 * MIB)
 
-    def stripe_bytes(self, lanes: int) -> int:
-        return min(self.shard_bytes, _MAX_STRIPE_BYTES // lanes // MIB * MIB) * lanes
+    def stripe_bytes(self, lanes: int, limit: int = _MAX_COLD_BYTES) -> int:
+        return min(self.shard_bytes, limit // lanes // MIB * MIB) * lanes
 
     @property
     def hot_stripe_bytes(self) -> int:
         home = self.shape.home(0, self._array.healthy())
-        return self.stripe_bytes((home.layout if home else self.shape.layout).lanes)
+        return self.stripe_bytes((home.layout if home else self.shape.layout).lanes, _MAX_HOT_BYTES)
 
     @contextmanager
     def claim(self, sizes: Mapping[int, int]) -> Iterator[dict[int, int]]:
