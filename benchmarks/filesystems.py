@@ -124,9 +124,13 @@ class Mounted:
 
     def device_requests(self) -> int:
         """Reads and writes that reached the members' loop devices."""
+        return self.device_counts(0, 4)
+
+    def device_counts(self, *indexes: int) -> int:
+        """A sum of fields from the kernel's statistics of the members' devices."""
         devices = {member.stat().st_dev for member in self.members}
         stats = (Path(f"/sys/dev/block/{os.major(d)}:{os.minor(d)}/stat") for d in devices)
-        return sum(int(stat.read_text().split()[index]) for stat in stats for index in (0, 4))
+        return sum(int(stat.read_text().split()[index]) for stat in stats for index in indexes)
 
 
 def _member(stack: ExitStack, path: Path, medium: str) -> Path:

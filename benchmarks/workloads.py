@@ -201,12 +201,13 @@ def idle(mounted: Mounted) -> Figures:
     mounted.make_durable()
     time.sleep(10)
     run("sync", "-f", *mounted.members)
-    before, figures = mounted.device_requests(), Figures()
+    # A sync sends an empty write, so sectors are counted, not requests.
+    before, figures = mounted.device_counts(6), Figures()
     with timed(mounted, figures):
         time.sleep(60)
     run("sync", "-f", *mounted.members)
     share = 100 * figures["daemon CPU s"] / figures["seconds"]
-    return {"% of a core": share, "member requests": mounted.device_requests() - before}
+    return {"% of a core": share, "sectors written": mounted.device_counts(6) - before}
 
 
 def _anonymous_mib(mounted: Mounted) -> float:

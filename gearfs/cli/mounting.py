@@ -22,6 +22,7 @@ from gearfs.pool.mountinfo import find_mount, pool_mounts, resolve
 
 Daemon = Callable[[Callable[[], None]], None]
 
+_EXIT_SECONDS = 60.0
 _REAP_SECONDS = 2.0
 _LEAVING_SECONDS = 70.0
 _PRIVATE_POINT = "mount"
@@ -151,7 +152,9 @@ def mount_command(
 
 
 def _wait_for_exit(process: int, pid: int) -> None:
-    select.select([process], [], [])
+    if not select.select([process], [], [], _EXIT_SECONDS)[0]:
+        say(f"gearfs: process {pid} has not ended yet; a hung disk may be holding it", err=True)
+        return
     deadline = time.monotonic() + _REAP_SECONDS
     # A daemon stays listed until init reaps it. One that ran in front waits for its own parent.
     with suppress(OSError):
@@ -171,11 +174,16 @@ def unmount_command(mountpoint: Path) -> None:
 def _unmount(path: Path) -> None:
     if (mount := find_mount(point=path) or find_mount(source=path)) is None:
         raise InputError(f"{path} is not a gearfs mount point")
-    stale = kernel.is_stale(mount.point)
-    if stale or (channel := connect_as_owner(mount.folder)) is None:
-        kernel.detach(mount.point, lazy=stale)
-        if stale:
-            say(f"gearfs: the daemon of {mount.point} had died; the mount is cleared", err=True)
+    if kernel.is_stale(mount.point):
+        kernel.detach(mount.point, lazy=True)
+        say(f"gearfs: the daemon of {mount.point} had died; the mount is cleared", err=True)
+        return
+    if (channel := connect_as_owner(mount.folder)) is None:
+        # The pool directory has gone, and the control socket with it.
+        pid = json.loads(os.getxattr(mount.point, "user.gearfs.status"))["pid"]
+        with open(os.pidfd_open(pid), "rb", buffering=0) as daemon:
+            kernel.detach(mount.point)
+            _wait_for_exit(daemon.fileno(), pid)
         return
     with closing(channel):
         if sum(other.device == mount.device for other in pool_mounts()) > 1:

@@ -5,6 +5,8 @@ import itertools
 import os
 import struct
 
+import trio
+
 from gearfs.meta import keys
 from gearfs.meta.tables import Tables
 
@@ -88,6 +90,7 @@ class Inodes:
         self.changed: dict[int, Inode] = {}
         self._tables = tables
         self._cache: dict[int, Inode] = {}
+        self._trim_at = _MAX_CACHED
         counters = tables.get(keys.NEXT_INODE)
         # Numbers are never reused, so an NFS handle cannot come to mean another file.
         self._next, self.count = self._counters = (
@@ -98,6 +101,7 @@ class Inodes:
         inode = self._cache.get(number)
         if inode is None and (raw := self._tables.get(keys.one(keys.INODE, number))):
             inode = self._cache[number] = unpack_inode(number, raw)
+            self._note_growth()
         return inode
 
     def get(self, number: int) -> Inode:
@@ -115,6 +119,7 @@ class Inodes:
         inode = self._cache[self._next] = Inode(self._next, mode, uid, gid, now_ns)
         self._next += 1
         self.count += 1
+        self._note_growth()
         self.touch(inode)
         return inode
 
@@ -139,7 +144,13 @@ class Inodes:
             self._counters = self._next, self.count
             put(keys.NEXT_INODE, struct.pack("<QQ", *self._counters))
 
+    def _note_growth(self) -> None:
+        """The caller may hold other inodes, so the trimming waits until no task is running."""
+        if len(self._cache) > self._trim_at:
+            trio.lowlevel.current_trio_token().run_sync_soon(self.trim, idempotent=True)
+
     def trim(self) -> None:
-        if len(self._cache) > _MAX_CACHED:
+        if len(self._cache) > self._trim_at:
             newest = itertools.islice(reversed(self._cache.items()), _MAX_CACHED // 2)
             self._cache = dict(reversed(list(newest))) | self.changed
+            self._trim_at = len(self._cache) + _MAX_CACHED // 2

@@ -7,14 +7,20 @@ before any map points to it, and a range that a user changed in the meantime is 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import trio
+
 from gearfs.coding.field import Bytes
 from gearfs.disks.array import Cause
 from gearfs.files.extents import segments_of
 from gearfs.files.files import Files
+from gearfs.store.geometry import BLOCK_BYTES
 from gearfs.store.payload import Payload
 from gearfs.store.reader import UnreadableError
 from gearfs.store.store import Address
+from gearfs.store.stripe import Stripe
 from gearfs.store.writer import Place
+
+_SPANS_AT_ONCE = 256
 
 
 class Span(NamedTuple):
@@ -70,36 +76,80 @@ def _still_there(files: Files, span: Span) -> list[Span]:
     return [now for now in found if (now.stripe, now.place - now.offset) == (span.stripe, shift)]
 
 
+async def _read_neighbours(
+    files: Files, spans: list[Span], cause: Cause
+) -> dict[Span, list[Bytes]]:
+    """Reads spans of one stripe, fetching each block once however many of them share it."""
+    groups: list[list[Span]] = []
+    for span in sorted(spans, key=lambda span: span.place):
+        last = groups[-1][-1] if groups else None
+        if last is None or span.place - last.place - last.length > BLOCK_BYTES:
+            groups.append([])
+        groups[-1].append(span)
+    covers = [(g[0].stripe, g[0].place, g[-1].place + g[-1].length - g[0].place) for g in groups]
+    found: dict[Span, list[Bytes]] = {}
+    for group, parts in zip(groups, await files.store.read(covers, cause), strict=True):
+        cover = Payload(parts)
+        for span in group:
+            views = cover.parts(span.place - group[0].place, span.length)
+            # A view of a few bytes would keep its whole block in memory.
+            found[span] = [b"".join(views)] if span.length < BLOCK_BYTES else views
+    return found
+
+
 async def _read(
-    files: Files, spans: Sequence[Span], cause: Cause, unreadable: list[Span]
-) -> list[tuple[Span, list[Bytes]]]:
+    files: Files, spans: list[Span], cause: Cause, unreadable: list[Span]
+) -> dict[Span, list[Bytes]]:
+    """Those of one stripe's spans that are still live, with their bytes."""
     spans = [now for span in spans for now in _still_there(files, span)]
     try:
-        parts = await files.store.read([span.address for span in spans], cause)
+        return await _read_neighbours(files, spans, cause)
     except UnreadableError:
-        if len(spans) <= 1:
+        if len(spans) == 1:
             unreadable += spans
-            return []
-        halves = spans[: len(spans) // 2], spans[len(spans) // 2 :]
-        return [pair for half in halves for pair in await _read(files, half, cause, unreadable)]
-    return list(zip(spans, parts, strict=True))
+            return {}
+    first = await _read(files, spans[: len(spans) // 2], cause, unreadable)
+    return first | await _read(files, spans[len(spans) // 2 :], cause, unreadable)
+
+
+async def _switch(files: Files, stripe: Stripe, spans: list[Span]) -> int:
+    """Points the maps at the new stripe, a few spans at a time. Returns the bytes moved."""
+    table, moved, at = files.store.table, 0, 0
+    owners = [(s.inode, index) for s in spans for index in segments_of(s.offset, s.length)]
+    for count, span in enumerate(spans, 1):
+        for now in _still_there(files, span):
+            if not moved:
+                table.add(stripe, owners)
+            table.add_live(stripe.id, now.length)
+            extent = now.offset, now.length, stripe.id, at + now.offset - span.offset
+            files.extents.put(files.inodes.get(now.inode), extent)
+            moved += now.length
+        at += span.length
+        if not count % _SPANS_AT_ONCE:
+            await trio.lowlevel.cancel_shielded_checkpoint()
+            # A stripe that has been wholly dead may be gone by the next commit, for good.
+            if moved and not ((known := table.find(stripe.id)) and known.live_bytes):
+                break
+    if not moved:
+        table.add(stripe, ())
+    return moved
 
 
 async def rewrite(files: Files, spans: Sequence[Span], place: Place, cause: Cause) -> Outcome:
-    """Writes the spans, in order, as one stripe. Those that cannot be read stay where they are."""
+    """Writes the spans, in file order, as one stripe. Unreadable ones stay where they are."""
     store, unreadable = files.store, list[Span]()
-    pairs = await _read(files, spans, cause, unreadable)
-    if not pairs:
+    by_stripe: dict[int, list[Span]] = {}
+    for span in spans:
+        by_stripe.setdefault(span.stripe, []).append(span)
+    found: dict[Span, list[Bytes]] = {}
+    for some in by_stripe.values():
+        for first in range(0, len(some), _SPANS_AT_ONCE):
+            found |= await _read(files, some[first : first + _SPANS_AT_ONCE], cause, unreadable)
+            await trio.lowlevel.checkpoint()
+    if not found:
         return Outcome(0, unreadable)
-    payload = Payload([part for _, parts in pairs for part in parts])
+    ordered = sorted(found)
+    payload = Payload([part for span in ordered for part in found[span]])
     stripe = await store.writer.write(store.writer.take_id(), payload, place, cause)
-    moves, at = [], 0
-    for span, _ in pairs:
-        moves += [(now, at + now.offset - span.offset) for now in _still_there(files, span)]
-        at += span.length
-    moved = sum(span.length for span, _ in moves)
-    owners = [(s.inode, index) for s, _ in moves for index in segments_of(s.offset, s.length)]
-    store.table.add(stripe._replace(live_bytes=moved), owners)
-    for span, at in moves:
-        files.extents.put(files.inodes.get(span.inode), (span.offset, span.length, stripe.id, at))
-    return Outcome(moved, unreadable)
+    with store.table.pinned(stripe.id):
+        return Outcome(await _switch(files, stripe, ordered), unreadable)

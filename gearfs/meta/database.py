@@ -70,6 +70,9 @@ class Snapshot:
         packed = self.get(keys.TIP)
         *tip, self.fold = _TIP.unpack(packed) if packed else (0, 0, 0, 0)
         self.tip = Tip(*tip)
+        pages = environment.stat()
+        self.used_bytes = (pages["leaf_pages"] + pages["overflow_pages"]) * pages["psize"]
+        """A checkpoint of these records would be no larger than this."""
 
     def close(self) -> None:
         self._transaction.abort()
@@ -150,9 +153,7 @@ class Database:
 
     @property
     def size_bytes(self) -> int:
-        with self._environment.begin() as transaction:
-            page_bytes = transaction.stat(self._environment.open_db())["psize"]
-        return (self._environment.info()["last_pgno"] + 1) * page_bytes
+        return (self._environment.info()["last_pgno"] + 1) * self._environment.stat()["psize"]
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self._environment)

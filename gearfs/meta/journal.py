@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 import trio
 
 from gearfs.disks.array import Array, Cause
 from gearfs.disks.gate import DiskError, DiskFullError, Gate, Lane, Request
-from gearfs.disks.media import Media
+from gearfs.disks.media import Media, Space
 from gearfs.meta.archive import FOLDER, Archive, Log
 from gearfs.meta.database import Changes, Snapshot, Tip
 from gearfs.meta.frames import Frame, Kind, build_frame
@@ -53,13 +52,17 @@ def _remove(media: Media, logs: Sequence[Log]) -> None:
 
 
 async def _on_each(
-    gates: Sequence[Gate], lane: Lane, work: Callable[[Media], None], request: Request
+    gates: Sequence[Gate], lane: Lane, work: Callable[[Media], None], request: Request | None
 ) -> dict[int, DiskError]:
     errors: dict[int, DiskError] = {}
 
+    def work_and_measure(media: Media) -> Space:
+        work(media)
+        return media.space()
+
     async def run(gate: Gate) -> None:
         try:
-            await gate.call(lane, work, request)
+            gate.space = await gate.call(lane, work_and_measure, request)
         except DiskError as error:
             errors[gate.number] = error
 
@@ -221,7 +224,6 @@ class Journal:
 
     async def prune(self, gate: Gate) -> None:
         logs = self.obsolete_logs(gate.number)
-        with suppress(DiskError):
-            await gate.call(Lane.WRITE, functools.partial(_remove, logs=logs))
+        if not await _on_each([gate], Lane.WRITE, functools.partial(_remove, logs=logs), None):
             for log in logs:
                 self.archive.sizes[gate.number].pop(log, None)

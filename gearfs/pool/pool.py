@@ -33,7 +33,6 @@ log = logging.getLogger(__name__)
 
 _SAVE_SECONDS = 600.0
 _SAVE_PAUSE_SECONDS = 0.5
-_TRIM_SECONDS = 2.0
 _QUICK_BYTES = 16 << 20
 
 
@@ -178,16 +177,11 @@ class Pool:
             if pair := self.governor.exchange(counts):
                 exchange_roles(core, *pair)
 
-    async def _keep_trimming(self) -> None:
-        while True:
-            await trio.sleep(_TRIM_SECONDS)
-            self.files.inodes.trim()
-
     def start(self, nursery: trio.Nursery) -> None:
         """Starts all that a mounted pool does by itself."""
         self.shifter.start(nursery)
         self.intake.nursery = nursery
-        for task in self.watch.run, self._keep_saving, self._keep_trimming:
+        for task in self.watch.run, self._keep_saving:
             nursery.start_soon(task)
         if self.core.writable:
             nursery.start_soon(self.core.committer.run_timer)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from gearfs.disks.array import Array
+from gearfs.disks.gate import Gate
 from gearfs.store.geometry import BLOCK_BYTES, SUM_BYTES
 from gearfs.store.shape import Home, Shape
 from gearfs.store.totals import Totals
@@ -61,14 +62,27 @@ class Space:
         finally:
             del self._claims[key]
 
+    def _filesystems(self) -> Iterable[list[Gate]]:
+        """Members that share a filesystem each count an equal part of it."""
+        found: dict[int, list[Gate]] = {}
+        for gate in self._array.gates.values():
+            if gate.in_service:
+                found.setdefault(gate.space.filesystem, []).append(gate)
+        return found.values()
+
+    def _shared(self, sizes: Mapping[int, int]) -> dict[int, int]:
+        parts = {number: sizes.get(number, 0) for number in self._array.gates}
+        for peers in self._filesystems():
+            part = sum(parts[peer.number] for peer in peers) // len(peers)
+            parts |= {peer.number: part for peer in peers}
+        return parts
+
     def _free(self) -> dict[int, int]:
-        """Members that share a filesystem each count an equal part of its free space."""
-        gates = [gate for gate in self._array.gates.values() if gate.in_service]
         free = dict.fromkeys(self._array.gates, 0)
-        for gate in gates:
-            peers = [peer for peer in gates if peer.space.filesystem == gate.space.filesystem]
+        for peers in self._filesystems():
             fresh = [peer for peer in peers if peer.ready] or peers
-            free[gate.number] = min(peer.space.free_bytes for peer in fresh) // len(peers)
+            part = min(peer.space.free_bytes for peer in fresh) // len(peers)
+            free |= {peer.number: part for peer in peers}
         return {n: size - self.journal_reserve.get(n, 0) for n, size in free.items()}
 
     def soft_reserve(self, number: int) -> int:
@@ -87,16 +101,21 @@ class Space:
 
     def _budgets(self) -> dict[int, int]:
         """What each disk could hold. Some is kept back so that a full pool can still compact."""
-        sums, kept = self._totals.disks, self.working_bytes
-        free = self._free().items()
-        return {n: size + sums[n].stored_bytes + sums[n].trash_bytes - kept for n, size in free}
+        held = self._shared(
+            {n: s.stored_bytes + s.trash_bytes for n, s in self._totals.disks.items()}
+        )
+        kept = self.working_bytes
+        return {number: size + held[number] - kept for number, size in self._free().items()}
 
     @property
     def working_bytes(self) -> int:
         return 5 * self.shard_bytes // 2
 
     def potential(self) -> dict[int, int]:
-        return {n: size - self._totals.disks[n].cold_bytes for n, size in self._budgets().items()}
+        cold = self._shared(
+            {number: sums.cold_bytes for number, sums in self._totals.disks.items()}
+        )
+        return {number: size - cold[number] for number, size in self._budgets().items()}
 
     def hot_margin(self) -> dict[int, int]:
         if not self.shape.is_tiered:

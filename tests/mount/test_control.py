@@ -214,3 +214,12 @@ def test_the_alert_hook_hears_of_a_vanished_disk_whose_path_is_never_written(new
     wait_until(lambda: pool.status()["health"] == "ok" and not pool.status()["reshape_bytes"])
     pool.unmount()
     pool("fsck")
+
+
+def test_a_pool_directory_deleted_under_a_mount_costs_nothing(pool):
+    (pool.point / "before").write_text("1")
+    run("rm", "-r", pool.folder)
+    (pool.point / "after").write_bytes(bytes(6 << 20))
+    pool.unmount()
+    pool("recover", *pool.disks)
+    assert contents(pool.mount().point) == {"before": b"1", "after": bytes(6 << 20)}

@@ -172,3 +172,15 @@ async def test_a_disk_that_something_else_fills_is_not_dropped_and_loses_nothing
         await trio.sleep(20)
         assert live.status()["health"] == "ok"
     await twin.assert_holds({"f": data})
+
+
+@simulated
+async def test_moving_many_tiny_files_reads_each_block_about_once(tmp_path):
+    twin = await TwinPool(tmp_path, "raid0", 1, chunk=128 * KIB).create()
+    async with twin.mounted() as live:
+        files = await live.fill({f"d/{number}": noise(number, 50) for number in range(4000)})
+        live.pin("d", b"cold")
+        await live.command("sync", settle=True)
+        assert live.status()["tiers"]["cold"] == total(files)
+        assert live.status()["disks"][0]["read_bytes"] < 5 * total(files)
+    await twin.assert_holds(files)

@@ -183,3 +183,17 @@ async def test_with_hot_ssds_every_hard_disk_parks_while_a_site_is_served(tmp_pa
         await live.visit("filler/0")
         await trio.sleep(30)
         assert live.status()["gear"] == 0
+
+
+@simulated
+async def test_members_of_one_filesystem_get_cold_stripes_of_full_width(tmp_path):
+    twin = TwinPool(tmp_path, megabytes=96)
+    for disk in twin.disks.values():
+        disk.filesystem = 0
+    async with (await twin.create()).mounted() as live:
+        await live.fill({"film": noise(0, 16 * MIB)})
+        live.pin("film", b"cold")
+        await live.command("sync", settle=True)
+        assert {family.disks for family in live.core.store.table.totals.families} == {
+            (0, 1, 2, 3, 4)
+        }

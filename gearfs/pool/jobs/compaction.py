@@ -11,7 +11,9 @@ from gearfs.store.table import LIVE_BUCKETS, SMALL_BYTES, size_bucket
 
 _CAUSE = Cause("compaction")
 _MERGE_COUNT = 8
-_MERGE_SCAN = 4096
+_MERGE_SCAN = 512
+# A stripe with this many files is worth its shards, however short it is.
+_FULL_OF_FILES = 1000
 
 
 def _loose(work: Work, buckets: Iterable[int], tier: Tier, wake: bool) -> Iterator[Stripe]:
@@ -46,9 +48,10 @@ async def compact_once(work: Work, *, wake: bool = False, thorough: bool = False
 
 
 async def _merge(work: Work, buckets: Iterable[int], below: int, least: int, wake: bool) -> bool:
+    owners = work.core.store.table.owners
     for tier in Tier.HOT, Tier.COLD:
         found = itertools.islice(_loose(work, buckets, tier, wake), _MERGE_SCAN)
-        stripes = [stripe for stripe in found if stripe.length < below]
+        stripes = [s for s in found if s.length < below and len(owners(s.id)) < _FULL_OF_FILES]
         if len(stripes) >= least and await work.repack(stripes, tier, _CAUSE):
             return True
     return False

@@ -3,11 +3,15 @@
 from gearfs.pool.jobs.work import Work
 from gearfs.store.trash import shard_folders, sweep_folder
 
+_SLACK_BYTES = 4096
+
 
 async def keep_journal(work: Work) -> None:
     core = work.core
     journal = core.journal
-    if journal.lacks_copies() or journal.has_outgrown(core.store.space.shard_bytes):
+    # A checkpoint of records that have since been deleted keeps room reserved for nothing.
+    shrunk = journal.checkpoint_bytes() > core.tables.database.now.used_bytes + _SLACK_BYTES
+    if shrunk or journal.lacks_copies() or journal.has_outgrown(core.store.space.shard_bytes):
         await core.committer.checkpoint()
     for gate in list(core.array.gates.values()):
         if gate.ready and journal.obsolete_logs(gate.number):

@@ -23,7 +23,7 @@ from gearfs.store.stripe import Stripe, Tier
 log = logging.getLogger(__name__)
 
 _PAUSE_SECONDS = 0.25
-_IDLE_SECONDS = 30.0
+_IDLE_SECONDS = 60.0
 _RETRY_SECONDS = 10.0
 
 

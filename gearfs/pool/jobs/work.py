@@ -18,7 +18,7 @@ from gearfs.store.stripe import Stripe, Tier
 from gearfs.store.trash import empty_trash
 from gearfs.store.writer import Place
 
-MAX_BATCH_SPANS = 100_000
+MAX_BATCH_SPANS = 20_000
 _STRIPES_BETWEEN_FREES = 16
 _MAX_LOST = 100_000
 _MAX_PAUSE_SECONDS = 2.0
@@ -83,13 +83,15 @@ class Work:
 
     def batch(self, stripes: Iterable[Stripe], limit_bytes: int) -> list[Span]:
         """The live spans of as many of the stripes as fit in the limit, and of one at least."""
-        spans: list[Span] = []
+        spans, taken = list[Span](), 0
         for stripe in filter(None, (self.core.store.table.find(each.id) for each in stripes)):
             if not stripe.live_bytes or not stripe.disks or stripe.id in self.lost:
                 continue
             limit_bytes -= stripe.live_bytes
-            if spans and (limit_bytes < 0 or len(spans) > MAX_BATCH_SPANS):
+            # Two stripes at least may have many spans, or merging them would get nowhere.
+            if spans and (limit_bytes < 0 or (taken > 1 and len(spans) > MAX_BATCH_SPANS)):
                 break
+            taken += 1
             spans += live_spans(self.core.files, stripe.id)
         return sorted(spans)
 
@@ -113,8 +115,8 @@ class Work:
     async def move_cold(self, spans: Sequence[Span], cause: Cause) -> int:
         """Moves spans into the dense code, so that each file lies in long runs on single disks.
 
-        The spans are cut into one lane for each data disk. Each stripe takes the next piece of
-        every lane, so a lane stays on its disk from stripe to stripe.
+        In file order, the spans are cut into one lane for each data disk. Each stripe
+        takes the next piece of every lane, so a lane stays on its disk from stripe to stripe.
         """
         core, total = self.core, sum(span.length for span in spans)
         space = core.store.space
@@ -126,7 +128,7 @@ class Work:
         )
         # Equal pieces, so that the batch does not end in a tiny stripe.
         piece_bytes = even_chunk(lane_bytes, -(-lane_bytes * lanes // full_bytes))
-        pieces = (in_runs(lane, piece_bytes) for lane in in_runs(spans, lane_bytes))
+        pieces = (in_runs(lane, piece_bytes) for lane in in_runs(sorted(spans), lane_bytes))
         moved = 0
         for count, row in enumerate(itertools.zip_longest(*pieces, fillvalue=list[Span]()), 1):
             if not count % _STRIPES_BETWEEN_FREES:
