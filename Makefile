@@ -30,7 +30,7 @@ demo: .venv/has-gearfs
 
 test: lint
 	@sh scripts/install-packages $(TEST_PACKAGES)
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 3
 
 lint: .venv/has-tools
 	$(BIN)/ruff check

@@ -11,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+from gearfs.cli.targets import call
 from gearfs.pool.mountinfo import find_mount
 
 TIMEOUT_SECONDS = 120
@@ -142,6 +143,8 @@ class RealPool:
     def shift(self, gear):
         os.setxattr(self.point, "user.gearfs.gear", b"%d" % gear)
         wait_until(lambda: os.getxattr(self.point, "user.gearfs.gear") == b"%d" % gear)
+        # Right after a mount the gear already serves, while the other disks are still flushing.
+        call(self.point, "shift", gear=gear, wait=True, force=False)
 
     def shards(self, index):
         return sorted(path for path in self.disks[index].glob("*/shards/*/*"))

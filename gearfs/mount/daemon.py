@@ -30,6 +30,8 @@ from gearfs.text.units import MIB
 log = logging.getLogger(__name__)
 
 _FLUSH_SECONDS = 60.0
+# The first status after a mount should show the gear settled, but a slow flush must not delay it.
+_SETTLE_SECONDS = 0.5
 # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
 _MALLOC_OPTIONS = {-1: 64 * MIB, -3: 32 * MIB, -8: 1}
 
@@ -102,6 +104,8 @@ async def _serve(
     async def announce() -> None:
         await trio.to_thread.run_sync(kernel.is_stale, point, abandon_on_cancel=True)
         kernel.widen_read_ahead(point)
+        with trio.move_on_after(_SETTLE_SECONDS):
+            await pool.shifter.wait()
         log.info("serving %s on %s", folder, point)
         _tell_systemd("READY=1")
         ready()

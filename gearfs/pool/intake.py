@@ -4,7 +4,6 @@ import errno
 import logging
 import os
 from contextlib import suppress
-from dataclasses import dataclass
 
 import trio
 
@@ -30,27 +29,24 @@ _BATCH_BYTES = 16 * MIB
 _FOLDER_RESERVE_BYTES = 2 * MIB
 
 
-@dataclass
-class _Attempt:
-    """One step of making room, which runs beside the writers."""
-
-    cost: int = 0
-    freed: bool | None = None
-
-
 class Intake:
     """A handler takes its cost from `credit`. Only when that runs out must it call `refill`."""
 
     def __init__(self, core: Core, jobs: Jobs) -> None:
         self.credit = -1
         self.nursery: trio.Nursery | None = None
-        self._attempt: _Attempt | None = None
+        self._making_room = False
         self._core = core
         self._jobs = jobs
         self._space = core.store.space
         self._lock = trio.Lock()
         self._nothing_to_demote = False
         self._full_at: object = None
+        jobs.work.on_taking_room = self.revoke
+
+    def revoke(self) -> None:
+        """Takes back the credit: the room that it stood for may no longer be there."""
+        self.credit = -1
 
     async def admit(self, cost: int, *, grows: bool = True) -> None:
         self.credit -= cost
@@ -149,52 +145,48 @@ class Intake:
             elif writer.unwritten:
                 await writer.progress.next().wait()
             elif not await self._room_is_made(cost):
+                self._full_at = None
                 core.alerts.send("pool-full", "the pool is full")
                 raise fail(errno.ENOSPC if core.array.healthy() else errno.EIO)
 
     async def _room_is_made(self, cost: int) -> bool:
-        """A batch can take minutes, so the writer goes on as soon as there is room for it."""
+        """Returns False if the pool is full. A step of making room can take minutes, so it runs
+        beside the writer, who goes on as soon as there is enough."""
+        if self._full_at == (cost, self._state()):
+            return False
         if self.nursery is None:
-            return await self._make_room(cost)
-        if self._attempt is None:
-            self._attempt = _Attempt()
-            self.nursery.start_soon(self._run_attempt, self._attempt, cost)
-        attempt, committed = self._attempt, self._core.committer.committed
-        while attempt.freed is None and self._allowance() < cost:
-            await committed.next().wait()
-        return attempt.freed is not False or attempt.cost > cost
+            await self._make_room(cost)
+            return True
+        if not self._making_room:
+            self._making_room = True
+            self.nursery.start_soon(self._make_room, cost)
+        while self._making_room and self._allowance() < cost:
+            await self._core.committer.committed.next().wait()
+        return True
 
-    async def _run_attempt(self, attempt: _Attempt, cost: int) -> None:
-        attempt.cost, committer = cost, self._core.committer
+    def _state(self) -> tuple[int, int]:
+        """It changes whenever a user adds or deletes data, or a disk's size or service does."""
+        return self.used_bytes(), self._space.available_bytes() // MIB
+
+    async def _make_room(self, cost: int) -> None:
+        """Takes the cheapest step that may free something, or notes that there is none."""
+        core, work, before = self._core, self._jobs.work, self._state()
+        freed = False
         try:
-            attempt.freed = await self._make_room(cost)
+            with work.urgently(), suppress(DiskError):
+                await work.free_space()
+                await self._jobs.run_once("journal")
+                # A degraded pool promises only what is free now, but its garbage can still go.
+                promised = self.available_bytes() >= cost or not core.is_whole
+                enough = self._allowance() >= cost or self._state() != before
+                freed = enough or (promised and await self._free_more())
         except DamageError as error:
-            committer.halt(error)
+            core.committer.halt(error)
         except Exception as error:
             log.error("no room could be made: %s", error, exc_info=not isinstance(error, OSError))
         finally:
-            attempt.freed, self._attempt = bool(attempt.freed), None
-            committer.committed.ring()
-
-    def _state(self) -> object:
-        core = self._core
-        free = [gate.space.free_bytes for gate in core.array.gates.values()]
-        return core.store.table.totals.live_bytes, core.files.contents.pending_bytes, free
-
-    async def _make_room(self, cost: int) -> bool:
-        """Takes the cheapest step that may free something. Returns False if there is none."""
-        core, work = self._core, self._jobs.work
-        if self._state() == self._full_at:
-            return self._allowance() >= cost
-        with work.urgently(), suppress(DiskError):
-            await work.free_space()
-            if self._allowance() >= cost or core.store.writer.unwritten:
-                return True
-            # A degraded pool promises only what is free now, but its garbage can still go.
-            if (self.available_bytes() >= cost or not core.is_whole) and await self._free_more():
-                return True
-        self._full_at = None if self._allowance() >= cost else self._state()
-        return self._full_at is None
+            self._making_room, self._full_at = False, None if freed else (cost, before)
+            core.committer.committed.ring()
 
     async def _free_more(self) -> bool:
         work = self._jobs.work

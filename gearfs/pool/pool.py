@@ -109,7 +109,7 @@ class Pool:
     def _regear(self) -> None:
         core = self.core
         self.governor.configure(self.shifter.gears(), core.members.profile, core.settings.gears)
-        self.intake.credit = -1
+        self.intake.revoke()
 
     async def _sync_for_shift(self, disks: frozenset[int]) -> None:
         """A disk that cannot be mended still joins the gear: reads never use what it lacks."""

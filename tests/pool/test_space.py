@@ -4,7 +4,7 @@ import random
 import pytest
 import trio
 
-from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulated
+from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulate, simulated
 from tests.sweep import POOLS
 
 BLOCK = noise(0, MIB + 4096)
@@ -46,6 +46,17 @@ async def test_df_predicts_what_can_be_written(tmp_path, name, fsync):
         files = await fill_up(live, size=200 * KIB, fsync=fsync)
         assert total(files) == pytest.approx(predicted, rel=0.05)
     await twin.assert_holds(files)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_background_moves_leave_room_for_accepted_writes(tmp_path, seed):
+    async def run():
+        twin = await TwinPool(tmp_path, "raid10", 4, megabytes=12, chunk=128 * KIB).create()
+        async with twin.mounted() as live:
+            files = await fill_up(live, size=200 * KIB)
+        await twin.assert_holds(files)
+
+    simulate(run, seed=seed)
 
 
 @simulated
@@ -90,7 +101,7 @@ async def test_fill_delete_and_refill_leaks_nothing(tmp_path, layout):
         for turn in range(10):
             files |= await fill_up(live, f"{turn}/", pick.choice([60, 150, 700]) * KIB)
             # On disks this small, the metadata of some hundred files takes several percent.
-            assert total(files) >= 0.9 * empty, turn
+            assert total(files) >= 0.93 * empty, turn
             for path in pick.sample(sorted(files), len(files) // 2):
                 live.remove(path)
                 del files[path]

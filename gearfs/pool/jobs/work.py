@@ -1,15 +1,16 @@
 """The steps that all jobs are made of. One step runs at a time, behind users' I/O."""
 
+import dataclasses
 import functools
 import itertools
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 
 import trio
 
 from gearfs.disks.array import Cause
-from gearfs.disks.gate import DiskError
-from gearfs.files.rewrite import Span, in_runs, live_spans, rewrite
+from gearfs.disks.gate import DiskError, DiskFullError
+from gearfs.files.rewrite import Outcome, Span, in_runs, live_spans, rewrite
 from gearfs.pool.core import Core
 from gearfs.store.mend import mend
 from gearfs.store.placement import Conditions, Placement, even_chunk, place_cold, place_hot
@@ -30,6 +31,7 @@ class Work:
         self.lost: set[int] = set()
         """Stripes with live bytes that cannot be read. Jobs pass them by."""
         self.steps = 0
+        self.on_taking_room: Callable[[], None] = lambda: None
         self.moving = trio.Lock()
         """Held from the choice of a batch until it has moved, so no two count on the same room."""
         self._lock = trio.Lock()
@@ -96,8 +98,28 @@ class Work:
         return sorted(spans)
 
     async def _rewrite(self, spans: Sequence[Span], place: Place, cause: Cause) -> int:
-        async with self.step():
-            outcome = await rewrite(self.core.files, spans, place, cause)
+        core = self.core
+
+        def place_in_unpromised_room(
+            now: Conditions, stripe_id: int, length: int
+        ) -> Placement | None:
+            # Old copies are freed only by a commit, and a commit needs room for all that users have
+            # written. A move that took that room would block the very commit that ends it.
+            self.on_taking_room()
+            waiting = core.files.contents.pending_bytes + core.store.writer.unwritten_bytes
+            promised = 2 * waiting // core.shape.layout.lanes
+            room = {number: size - promised for number, size in now.room.items()}
+            return place(dataclasses.replace(now, room=room), stripe_id, length)
+
+        async def attempt() -> Outcome:
+            async with self.step():
+                return await rewrite(core.files, spans, place_in_unpromised_room, cause)
+
+        try:
+            outcome = await attempt()
+        except DiskFullError:
+            await self.free_space()
+            outcome = await attempt()
         self.note_lost(span.stripe for span in outcome.unreadable)
         return outcome.moved_bytes
 
