@@ -252,10 +252,14 @@ class TwinMedia:
 
 
 class TwinDriver:
-    name, saves, drives, refusal = "twin", True, frozenset(), None
+    name, saves, refusal = "twin", True, None
 
     def __init__(self, disks, path):
         self._disks, self._path = disks, path
+
+    @property
+    def drives(self):
+        return getattr(self._disks.get(self._path), "drives", frozenset())
 
     def standby(self):
         disk = self._disks[self._path]

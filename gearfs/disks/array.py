@@ -167,8 +167,10 @@ class Array:
                 gate.enter(State.ACTIVE, ready=True)
 
     def start_waking(self, numbers: Iterable[int], cause: Cause) -> None:
-        for number in sorted(numbers):
-            gate = self.gates[number]
+        gates = [self.gates[number] for number in sorted(numbers)]
+        sleepers = [gate for gate in gates if not gate.ready]
+        # Starting a drive starts every member on it.
+        for gate in dict.fromkeys([*sleepers, *(o for g in sleepers for o in self.sharers(g))]):
             if gate.in_service and not gate.ready:
                 self._nursery.start_soon(self._spin_up, gate, cause)
 
@@ -193,6 +195,10 @@ class Array:
                 return
             if gate.driver.refusal:
                 self._warn(gate, f"it is never stopped: {gate.driver.refusal}")
+                return
+            in_use = self.serving | self.joining
+            if others := [other for other in self.sharers(gate) if other.number in in_use]:
+                self._warn(gate, f"it is not stopped: {others[0].path} is awake on the same drive")
                 return
             try:
                 with suppress(DiskError):

@@ -136,6 +136,7 @@ class Shifter:
         if not gear:
             # A commit after parking would wake the disks again.
             await self._steps.commit()
+        self.try_again()
         array.leaving |= array.awake() - target
         self._store.writer.turn = turn
         array.serve(target)
@@ -212,7 +213,7 @@ class Shifter:
             self._array.leaving |= self._array.awake() - self._array.serving - self._array.joining
 
     def try_again(self) -> None:
-        """Forgets which disks would not stop. New settings may have cured them."""
+        """Forgets which disks would not stop. Another gear or new settings may cure that."""
         self._retry_at = {}
 
     async def _monitor(self, nursery: trio.Nursery) -> None:

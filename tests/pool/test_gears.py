@@ -175,3 +175,19 @@ async def test_background_work_causes_no_upshift(tmp_path):
             await trio.sleep(0.1)
         await trio.sleep(30)
         assert len(live.status()["shifts"]) == shifts and live.status()["load"]["busy_20s"] < 0.01
+
+
+@simulated
+async def test_a_drive_that_also_holds_an_awake_member_is_not_stopped(tmp_path):
+    twin = TwinPool(tmp_path)
+    twin[0].drives = twin[4].drives = frozenset({"sda"})
+    async with (await twin.create()).mounted() as live:
+        await trio.sleep(100)
+        status = live.status()
+        assert twin.sleepers() == [3] and status["disks"][4]["modelled_saving"] == 0
+        assert status["warnings"] == [
+            f"{twin.paths[4]}: it is not stopped: {twin.paths[0]} is awake on the same drive"
+        ]
+        await live.shift(0)
+        assert {disk["state"] for disk in live.status()["disks"]} == {"standby"}
+        assert twin[0].asleep != twin[4].asleep, "the drive is stopped once"
