@@ -8,13 +8,10 @@ many times faster than life.
 
 import argparse
 import json
-import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,6 +24,7 @@ from gearfs.cli.measuring import print_table
 from gearfs.disks.profile import load_profile
 from gearfs.lab.model.scenario import Scenario, shape_of
 from gearfs.lab.model.simulate import Traffic, prepare, simulate
+from gearfs.lab.nginx import serving
 from gearfs.lab.replay.clients import WebClient
 from gearfs.lab.replay.player import Pace, replay
 from gearfs.lab.replay.watcher import Watcher
@@ -36,17 +34,6 @@ from gearfs.pool.catalog import load_recipe
 from gearfs.pool.settings import parse_settings
 from gearfs.text import fields
 from gearfs.text.units import parse_seconds
-
-NGINX = """
-daemon off; master_process off; pid nginx.pid; error_log stderr;
-events {{}}
-http {{
-    access_log off; keepalive_requests 1000000;
-    client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
-    uwsgi_temp_path .; scgi_temp_path .;
-    server {{ listen 127.0.0.1:{port}; root mount/site; }}
-}}
-"""
 
 
 def gearfs(*words: object) -> None:
@@ -78,24 +65,7 @@ def scaled(log: str, scenario: Scenario, start: float, end: float) -> Iterator[t
             yield from zip((workload.start + part.time).tolist(), part.size.tolist(), strict=True)
 
 
-@contextmanager
-def nginx(folder: Path, program: str) -> Iterator[str]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    (folder / "nginx.conf").write_text(NGINX.format(port=port))
-    with subprocess.Popen([program, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as server:
-        try:
-            while not (folder / "nginx.pid").exists() and server.poll() is None:
-                time.sleep(0.02)
-            yield f"http://127.0.0.1:{port}/"
-        finally:
-            server.terminate()
-
-
-def compare(
-    folder: Path, scenario: Scenario, log: Path, speed: float, program: str = "nginx"
-) -> tuple[Result, Result]:
+def compare(folder: Path, scenario: Scenario, log: Path, speed: float) -> tuple[Result, Result]:
     """What the simulator found, and what the mount did."""
     pool, mount, disks = folder / "pool", folder / "mount", [folder / f"d{n}" for n in range(4)]
     for path in (mount, *disks):
@@ -112,7 +82,8 @@ def compare(
         gearfs("mount", pool, mount)
         gearfs("set", mount, f"sim_speed={speed}", "down_threshold=0")
         gearfs("shift", mount, "auto")
-        with open_trace([str(log)]) as workload, nginx(folder, program) as url:
+        with open_trace([str(log)]) as workload, serving(mount / "site", folder / "nginx") as port:
+            url = f"http://127.0.0.1:{port}/"
             simulated = simulate(scenario, Traffic(workload), ["adaptive"])
             # Start as the simulator does: in top gear, with no calm spell behind it. This runs
             # in the same process, because a second of start-up would be a modelled minute.

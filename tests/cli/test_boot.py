@@ -37,7 +37,7 @@ def booted(scratch, undo, need_root, need_program):
     holder = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     undo.enter_context(holder)
     assert holder.stdout.readline() == b"ready\n"
-    enter = need_program("nsenter"), "--mount", f"--target={holder.pid}"
+    enter = need_program("nsenter"), "--mount", "--root", f"--target={holder.pid}"
     return lambda *words, **options: run(*enter, *words, **options)
 
 

@@ -90,7 +90,9 @@ def test_top_redraws_on_a_terminal_and_puts_it_back(new_pool, undo):
     command = [sys.executable, "-m", "gearfs", "top", pool.point]
     streams = dict.fromkeys(("stdin", "stdout", "stderr"), theirs)
     top = undo.enter_context(
-        subprocess.Popen(command, env=os.environ | {"TERM": "xterm"}, **streams)
+        subprocess.Popen(
+            command, env=os.environ | {"TERM": "xterm", "COLUMNS": "110", "LINES": "30"}, **streams
+        )
     )
     undo.callback(top.kill)
 

@@ -11,7 +11,8 @@ def test_a_replay_through_nginx_on_a_mount_agrees_with_the_simulator(scratch, ne
     seconds = [*quiet, *(200 + n / 5 for n in range(750)), *(350 + n * 10 for n in range(26))]
     write_log(scratch / "log", [(1.7e9 + second + 0.01, 30_000) for second in seconds])
     scenario = slow_scenario(scratch, 0.4)
-    simulated, played = compare(scratch, scenario, scratch / "log", 50, need_program("nginx"))
+    need_program("nginx")
+    simulated, played = compare(scratch, scenario, scratch / "log", 50)
     assert (played.requests, played.failures) == (simulated.requests, 0)
     assert [s.gear for s in played.shifts] == [s.gear for s in simulated.shifts] == [1, 2, 1]
     assert played.joules == pytest.approx(simulated.joules, rel=0.05)

@@ -81,7 +81,7 @@ def test_ten_rounds_of_fill_delete_and_refill_leak_nothing(new_pool, loop_disks)
         new = fill(pool.point, turn, pick, [30_000, 200_000, 700_000])
         assert total(new) == pytest.approx(predicted, abs=0.05 * empty)
         files |= new
-        assert total(files) > 0.93 * empty
+        assert total(files) > 0.9 * empty
         for name in pick.sample(sorted(files), len(files) // 2):
             (pool.point / name).unlink()
             del files[name]

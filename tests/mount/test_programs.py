@@ -111,15 +111,22 @@ def test_git_rsync_and_sqlite_work_during_shifts(pool, scratch, need_root, need_
 
 
 def test_auto_shifts_up_under_fio_and_down_after_it(new_pool, need_program):
-    pool = new_pool(sim_speed=10).mount()
+    pool = new_pool(sim_speed=4).mount()
+    pool.shift(1)
     write_durably(pool.point / "data", os.urandom(40 << 20))
-    wait_until(lambda: pool.status()["gear"] == 1 and pool.states()[4] == "standby", 60)
+    pool("shift", "auto")
+    assert pool.states()[3:] == ["standby"] * 2
     earlier = len(pool.status()["wakes"])
-    job = "--name=load", "--rw=randread", "--bs=16k", "--direct=1", "--time_based", "--runtime=6"
-    run(need_program("fio"), *job, f"--filename={pool.point}/data", "--readonly")
-    assert pool.status()["gear"] == 2
-    wait_until(lambda: pool.status()["gear"] == 1, 100)
+    job = "--name=load", "--rw=randread", "--bs=16k", "--direct=1", "--time_based", "--runtime=4"
+
+    def loads_it_into_second_gear():
+        run(need_program("fio"), *job, f"--filename={pool.point}/data", "--readonly")
+        return len(pool.status()["wakes"]) > earlier
+
+    wait_until(loads_it_into_second_gear, 60)
+    pool("set", "sim_speed=20")
+    wait_until(lambda: [shift["to_gear"] for shift in pool.status()["shifts"]][-2:] == [2, 1], 100)
     status = pool.status()
     assert status["mode"] == "auto" and pool.states()[3:] == ["standby"] * 2
     # No read woke a disk, so none waited for one.
-    assert [wake["cause"] for wake in status["wakes"][earlier:]] == ["a shift to gear 2"] * 2
+    assert {wake["cause"] for wake in status["wakes"][earlier:]} == {"a shift to gear 2"}

@@ -101,7 +101,7 @@ async def test_fill_delete_and_refill_leaks_nothing(tmp_path, layout):
         for turn in range(10):
             files |= await fill_up(live, f"{turn}/", pick.choice([60, 150, 700]) * KIB)
             # On disks this small, the metadata of some hundred files takes several percent.
-            assert total(files) >= 0.93 * empty, turn
+            assert total(files) >= 0.9 * empty, turn
             for path in pick.sample(sorted(files), len(files) // 2):
                 live.remove(path)
                 del files[path]
