@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import math
 import os
 from contextlib import suppress
 
@@ -24,6 +25,8 @@ CHANGE_BYTES = 512
 _SLICE_BYTES = 4 * MIB
 _PENDING_BYTES = 48 * MIB
 _UNWRITTEN_BYTES = 48 * MIB
+# A writer gets ENOSPC rather than wait for moves that only shuffle data about.
+_MAX_FRUITLESS_STEPS = 32
 _BATCH_RECORDS = 40_000
 _BATCH_BYTES = 16 * MIB
 _FOLDER_RESERVE_BYTES = 2 * MIB
@@ -138,13 +141,19 @@ class Intake:
 
     async def _wait_for_room(self, cost: int) -> None:
         core, writer = self._core, self._core.store.writer
+        best, fruitless = (-math.inf, -math.inf), 0
         while self._must_wait(cost):
             if core.committer.error or writer.stuck:
                 await self._jobs.work.empty_trash()
                 await core.committer.commit()
             elif writer.unwritten:
                 await writer.progress.next().wait()
-            elif not await self._room_is_made(cost):
+            elif fruitless < _MAX_FRUITLESS_STEPS and await self._room_is_made(cost):
+                now = sum(self._space.room().values()), self._space.hot_bytes(0)
+                gained = now[0] > best[0] or now[1] > best[1]
+                best = max(now[0], best[0]), max(now[1], best[1])
+                fruitless = 0 if gained else fruitless + 1
+            else:
                 self._full_at = None
                 core.alerts.send("pool-full", "the pool is full")
                 raise fail(errno.ENOSPC if core.array.healthy() else errno.EIO)

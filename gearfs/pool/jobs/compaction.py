@@ -67,10 +67,14 @@ async def _merge_alike(work: Work) -> bool:
 
 async def merge_all_short(work: Work) -> bool:
     """Gets back what short stripes waste on padding and parity, once the pool needs it."""
-    below = work.core.store.space.hot_stripe_bytes // 2
-    return await _merge(
-        work, range(LIVE_BUCKETS, size_bucket(SMALL_BYTES) + 1), below, 3, wake=True
+    below, families = (
+        work.core.store.space.hot_stripe_bytes // 2,
+        work.core.store.table.totals.families,
     )
+    before = sum(sums.stripes for sums in families.values())
+    await _merge(work, range(LIVE_BUCKETS, size_bucket(SMALL_BYTES) + 1), below, 3, wake=True)
+    # With room on only a few disks, the new stripes may be as short as the old.
+    return sum(sums.stripes for sums in families.values()) < before
 
 
 async def run(work: Work) -> None:
