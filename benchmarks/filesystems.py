@@ -133,15 +133,20 @@ class Mounted:
         return sum(int(stat.read_text().split()[index]) for stat in stats for index in indexes)
 
 
+def mount_loop(path: Path, size: str, *mkfs_options: object) -> None:
+    """Mounts a new ext4 that does no I/O of its own in the background."""
+    image, eager = path.with_suffix(".img"), "lazy_itable_init=0,lazy_journal_init=0"
+    run("truncate", "-s", size, image)
+    run("mkfs.ext4", "-q", "-E", eager, *mkfs_options, image)
+    run("mount", "-o", "loop,noatime,no_prefetch_block_bitmaps", image, path)
+
+
 def _member(stack: ExitStack, path: Path, medium: str) -> Path:
     path.mkdir()
     if medium == "tmpfs":
         run("mount", "-t", "tmpfs", "-o", "size=4G", "tmpfs", path)
     elif medium == "loop":
-        image = path.with_suffix(".img")
-        run("truncate", "-s", "4G", image)
-        run("mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", image)
-        run("mount", "-o", "loop,noatime", image, path)
+        mount_loop(path, "4G")
     if medium != "directory":
         stack.callback(run, "umount", path)
     return path

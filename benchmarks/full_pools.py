@@ -19,7 +19,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from filesystems import gearfs, run
+from filesystems import gearfs, mount_loop, run
 
 MIB = 1 << 20
 BLOCK = random.Random(0).randbytes(MIB)
@@ -35,9 +35,7 @@ def mounted(
         disks = [base / f"d{number}" for number in range(len(sizes))]
         for disk, size in zip(disks, sizes, strict=True):
             disk.mkdir()
-            run("truncate", "-s", f"{size}M", f"{disk}.img")
-            run("mkfs.ext4", "-q", "-b", 4096, "-m", 0, "-i", 65536, f"{disk}.img")
-            run("mount", "-o", "loop,noatime", f"{disk}.img", disk)
+            mount_loop(disk, f"{size}M", "-b", 4096, "-m", 0, "-i", 65536)
             stack.callback(run, "umount", disk)
         free = [available(disk) for disk in disks]
         named = [f"--buffer={disk}" if n < buffers else disk for n, disk in enumerate(disks)]

@@ -74,7 +74,8 @@ class LoopDisk:
         self.mount()
 
     def mount(self):
-        run("mount", "-o", "loop,noatime", self.image, self.path)
+        # ext4 would read its bitmaps at a random moment in the next five seconds.
+        run("mount", "-o", "loop,noatime,no_prefetch_block_bitmaps", self.image, self.path)
 
     def unmount(self):
         mounted = f" {self.path} " in Path("/proc/mounts").read_text(errors="replace")

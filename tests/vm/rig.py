@@ -52,7 +52,8 @@ def mount_ext4(node: str, point: Path) -> Path:
     # Lazy initialisation would go on writing to a disk that gearfs has stopped.
     run("mkfs.ext4", "-qF", "-b", "4096", "-E", "lazy_itable_init=0,lazy_journal_init=0", node)
     point.mkdir(parents=True)
-    run("mount", "-t", "ext4", "-o", "noatime", node, point)
+    # ext4 would read its bitmaps at a random moment in the next five seconds.
+    run("mount", "-t", "ext4", "-o", "noatime,no_prefetch_block_bitmaps", node, point)
     return point
 
 
