@@ -20,7 +20,7 @@ import trio
 import xxhash
 
 from gearfs import cli
-from gearfs.cli.measuring import print_table
+from gearfs.cli.output import print_table
 from gearfs.disks.profile import load_profile
 from gearfs.lab.model.scenario import Scenario, shape_of
 from gearfs.lab.model.simulate import Traffic, prepare, simulate
@@ -115,7 +115,7 @@ def main() -> None:
         shifts = " ".join(f"{s.second * speed / 60:.0f}:{s.gear}" for s in result.shifts)
         energy = f"{result.joules / 1000:.1f}", f"{result.saving:.1%}", str(result.spin_ups)
         rows.append([title, f"{result.requests:,}", str(result.failures), *energy, shifts])
-    print_table(rows)
+    print_table(rows, figures=True)
     print(f"The replay's energy differs by {results[1].joules / results[0].joules - 1:+.1%}.")
 
 

@@ -7,7 +7,7 @@ import argparse
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from gearfs.cli.measuring import print_table
+from gearfs.cli.output import print_table
 from gearfs.lab.model.scenario import Scenario, shape_of
 from gearfs.lab.model.simulate import Traffic, prepare, simulate
 from gearfs.lab.results import Run
@@ -112,7 +112,7 @@ def main() -> None:
     log = parser.parse_args().log
     for title, rows in (("PARAID", paraid(log)), ("DARAW", daraw()), ("RAID groups", groups())):
         print(f"\n{title} (modelled)")
-        print_table(list(rows))
+        print_table(list(rows), figures=True)
 
 
 if __name__ == "__main__":

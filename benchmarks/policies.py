@@ -7,7 +7,7 @@ import argparse
 import time
 from collections.abc import Iterator
 
-from gearfs.cli.measuring import print_table
+from gearfs.cli.output import print_table
 from gearfs.lab.model.scenario import Scenario, shape_of
 from gearfs.lab.model.simulate import POLICIES, Traffic, prepare, ration_for, simulate
 from gearfs.lab.results import Run
@@ -69,10 +69,10 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.timing:
         header = ["trace", "requests", "CPU seconds, five policies"]
-        print_table([header, *timings(arguments.traces[0])])
+        print_table([header, *timings(arguments.traces[0])], figures=True)
     else:
         rows = [each for trace in arguments.traces for each in compare(trace, arguments.strict)]
-        print_table([HEADER.split("|"), *rows])
+        print_table([HEADER.split("|"), *rows], figures=True)
 
 
 if __name__ == "__main__":

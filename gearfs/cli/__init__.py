@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import click
 
 import gearfs
-from gearfs.errors import GearfsError
+from gearfs.cli.output import say
+from gearfs.errors import GearfsError, describe_with_path
 
 __all__ = ["main"]
 
@@ -25,10 +26,10 @@ _MODULES = {
     "demo": "demo",
     "layouts": "drawing",
     "mount": "mounting",
-    "unmount": "mounting",
-    "boot": "mounting",
+    "unmount": "unmounting",
+    "boot": "booting",
     "status": "watching",
-    "metrics": "watching",
+    "metrics": "exporting",
     "doctor": "diagnosing",
     "top": "top",
     "import": "importing",
@@ -85,7 +86,7 @@ def _gearfs() -> None:
 
 
 def _complain(message: str) -> None:
-    click.echo(f"gearfs: {message}".encode(errors="backslashreplace").decode(), err=True)
+    say(f"gearfs: {message}", err=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -108,10 +109,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain("interrupted")
         return 1
     except OSError as error:
-        where = (
-            f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
-        )
-        _complain(f"{where}{error.strerror or error}")
+        _complain(describe_with_path(error))
         return 1
     return status if isinstance(status, int) else 0
 

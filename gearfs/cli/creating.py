@@ -6,8 +6,9 @@ from pathlib import Path
 import click
 import trio
 
+from gearfs.cli.arguments import PATH, parse_assignments
 from gearfs.cli.drawing import describe_gears, parse_chunk, parse_gears
-from gearfs.cli.targets import PATH, parse_assignments, say
+from gearfs.cli.output import say
 from gearfs.disks.profile import load_profile
 from gearfs.errors import InputError
 from gearfs.pool.catalog import load_recipe

@@ -1,6 +1,5 @@
 """`gearfs demo`: a scratch pool shifts gears by itself as a rush of web traffic comes and goes."""
 
-import json
 import os
 import random
 import shutil
@@ -16,12 +15,15 @@ from typing import Any, NamedTuple
 
 import click
 
-from gearfs.cli.targets import PATH, call, say
+from gearfs.cli.arguments import PATH
+from gearfs.cli.output import say
+from gearfs.cli.targets import call
 from gearfs.cli.watching import print_status
 from gearfs.errors import GearfsError, InputError
 from gearfs.lab.nginx import end_process, find_nginx, serving
 from gearfs.lab.visitors import Visitors, visiting
 from gearfs.mount import kernel
+from gearfs.mount.channel import GEAR_XATTR, status_from_xattr
 from gearfs.pool.mountinfo import find_mount, resolve
 from gearfs.text.units import KIB, show_bytes
 
@@ -132,10 +134,6 @@ def _mounted_pool(folder: Path) -> Iterator[Path]:
             kernel.detach(point, lazy=True)
 
 
-def _status(point: Path) -> Status:
-    return dict(json.loads(os.getxattr(point, "user.gearfs.status")))
-
-
 def _write_site(point: Path) -> dict[str, bytes]:
     site = {f"page{number}": random.randbytes(_FILE_BYTES) for number in range(_FILES)}
     for name, content in site.items():
@@ -160,7 +158,7 @@ def _play(
 ) -> None:
     say(click.style(f"{scene.title}.", bold=True))
     visitors.per_second = scene.requests_per_second
-    gear, seconds_in_gear = _status(point)["gear"], 0
+    gear, seconds_in_gear = status_from_xattr(point)["gear"], 0
     deadline = time.monotonic() + scene.patience_seconds
     while seconds_in_gear < scene.stay_seconds:
         if not seconds_in_gear and time.monotonic() > deadline:
@@ -169,7 +167,7 @@ def _play(
         served, then = visitors.served, time.monotonic()
         time.sleep(1)
         check()
-        status, now = _status(point), time.monotonic()
+        status, now = status_from_xattr(point), time.monotonic()
         if status["gear"] != gear:
             gear = status["gear"]
             say(click.style(f"Shifted to gear {gear}: {status['shifts'][-1]['reason']}.", "cyan"))
@@ -178,12 +176,12 @@ def _play(
 
 
 def _start_in_first_gear(point: Path, check: Callable[[], None]) -> None:
-    os.setxattr(point, "user.gearfs.gear", b"1")
+    os.setxattr(point, GEAR_XATTR, b"1")
     deadline = time.monotonic() + _COMMAND_SECONDS
-    while _status(point)["gear"] != 1 and time.monotonic() < deadline:
+    while status_from_xattr(point)["gear"] != 1 and time.monotonic() < deadline:
         time.sleep(0.05)
         check()
-    os.setxattr(point, "user.gearfs.gear", b"auto")
+    os.setxattr(point, GEAR_XATTR, b"auto")
 
 
 def _show(point: Path, folder: Path, check: Callable[[], None]) -> Visitors:
@@ -201,7 +199,7 @@ def _show(point: Path, folder: Path, check: Callable[[], None]) -> Visitors:
         for scene in _SCENES:
             _play(scene, point, visitors, began, check)
     say("")
-    print_status(_status(point))
+    print_status(status_from_xattr(point))
     return visitors
 
 

@@ -9,16 +9,17 @@ from typing import Any
 import click
 import msgspec
 
-from gearfs.cli.tables import print_table
-from gearfs.cli.targets import PATH, pool_folder, say
-from gearfs.cli.watching import live_status, wake_rows
+from gearfs.cli.arguments import PATH
+from gearfs.cli.output import print_table, say
+from gearfs.cli.targets import live_status, pool_folder
+from gearfs.cli.watching import wake_rows
 from gearfs.disks.power.choose import is_rotating, probe
 from gearfs.disks.power.machine import Machine
 from gearfs.disks.profile import load_profile
 from gearfs.gears.ledger import parse_ledger
-from gearfs.pool.alerts import printable
 from gearfs.pool.doctor import Finding, examine_machine, examine_status, unstoppable
 from gearfs.pool.folder import LEDGER_FILE, read_pool_file
+from gearfs.text.paths import printable
 
 _WAKES_SHOWN = 15
 _CAUSES_SHOWN = 3

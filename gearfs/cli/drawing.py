@@ -4,8 +4,7 @@ import itertools
 
 import click
 
-from gearfs.cli.tables import print_table
-from gearfs.cli.targets import say
+from gearfs.cli.output import print_table, say
 from gearfs.coding.code import Code, Symbol
 from gearfs.coding.layout import CHUNK, Layout, compile_layout
 from gearfs.disks.power.driver import PowerSettings

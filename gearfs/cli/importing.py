@@ -9,14 +9,16 @@ from pathlib import Path
 
 import click
 
-from gearfs.cli.mounting import mounted
-from gearfs.cli.targets import PATH, NotOwnerError, call, pool_folder, progress, say
+from gearfs.cli.arguments import PATH
+from gearfs.cli.output import progress, say
+from gearfs.cli.private_mount import mounted
+from gearfs.cli.targets import NotOwnerError, call, pool_folder
 from gearfs.disks.media import HOME
 from gearfs.errors import GearfsError, InputError
-from gearfs.pool.alerts import printable
 from gearfs.pool.folder import read_pool_file
 from gearfs.pool.importing import Import, Imported
 from gearfs.pool.mountinfo import pool_mounts, resolve
+from gearfs.text.paths import printable
 from gearfs.text.units import show_bytes
 
 

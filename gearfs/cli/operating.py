@@ -6,7 +6,9 @@ from pathlib import Path
 
 import click
 
-from gearfs.cli.targets import PATH, call, parse_assignments, say
+from gearfs.cli.arguments import PATH, parse_assignments
+from gearfs.cli.output import say
+from gearfs.cli.targets import call
 from gearfs.errors import InputError
 
 

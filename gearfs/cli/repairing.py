@@ -7,7 +7,9 @@ from pathlib import Path
 import click
 import trio
 
-from gearfs.cli.targets import PATH, call, pool_folder, progress, say
+from gearfs.cli.arguments import PATH
+from gearfs.cli.output import progress, say
+from gearfs.cli.targets import call, pool_folder
 from gearfs.pool.extract import Extracted, extract
 from gearfs.pool.fsck import fsck
 from gearfs.pool.mountinfo import resolve

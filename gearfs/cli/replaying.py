@@ -6,8 +6,9 @@ from pathlib import Path
 import click
 import trio
 
-from gearfs.cli.measuring import Typed, counting, json_option, print_run, traces_argument, warn_of
-from gearfs.cli.targets import PATH
+from gearfs.cli.arguments import PATH, Typed
+from gearfs.cli.measuring import json_option, print_run, traces_argument, warn_of
+from gearfs.cli.output import counting
 from gearfs.errors import InputError
 from gearfs.lab.capture import CAPTURED_TREE, capture
 from gearfs.lab.populate import populate_from_capture, populate_from_trace
@@ -17,9 +18,10 @@ from gearfs.lab.replay.player import Pace, replay
 from gearfs.lab.replay.watcher import watcher_of
 from gearfs.lab.report.figures import picture
 from gearfs.lab.report.page import page
-from gearfs.lab.results import load_run, printable
+from gearfs.lab.results import load_run
 from gearfs.lab.traces.sources import open_trace
 from gearfs.text.fields import COUNT, NUMBER, SECONDS
+from gearfs.text.paths import printable
 from gearfs.text.units import show_bytes
 
 _meter = click.option("--meter", type=PATH, metavar="CSV", help="A power meter's readings.")
@@ -53,7 +55,7 @@ def capture_command(
     Example:
       gearfs capture /var/log/nginx/access.log* site.capture --tree /srv/www
     """
-    with counting("Capturing", None):
+    with counting("Capturing"):
         done = capture(output, tree, logs, key)
     warn_of(done.bad)
     click.echo(
@@ -71,7 +73,7 @@ def populate_command(traces: Sequence[str], directory: Path) -> None:
     Example:
       gearfs populate access.log /srv/tank/site
     """
-    with counting("Writing files", None) as advance:
+    with counting("Writing files") as advance:
         if len(traces) == 1 and (Path(traces[0]) / CAPTURED_TREE).is_file():
             done = populate_from_capture(Path(traces[0]), directory, advance)
         else:

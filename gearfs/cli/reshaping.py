@@ -7,16 +7,17 @@ from typing import Any
 
 import click
 
+from gearfs.cli.arguments import PATH
 from gearfs.cli.drawing import parse_chunk, parse_gears
-from gearfs.cli.tables import print_table
-from gearfs.cli.targets import PATH, call, pool_folder, say
+from gearfs.cli.output import print_table, say
+from gearfs.cli.targets import call, pool_folder
 from gearfs.disks.power.choose import probe
 from gearfs.disks.profile import load_profile
-from gearfs.pool.alerts import printable
 from gearfs.pool.catalog import load_recipe
 from gearfs.pool.folder import POOL_FILE, read_pool_file
 from gearfs.pool.mountinfo import resolve
 from gearfs.pool.settings import parse_settings
+from gearfs.text.paths import printable
 
 _target = click.argument("target", type=PATH)
 _disks = click.argument("disks", type=PATH, nargs=-1, required=True, metavar="DISK...")

@@ -4,17 +4,9 @@ from collections.abc import Sequence
 
 import click
 
-from gearfs.cli.measuring import (
-    Typed,
-    counting,
-    json_option,
-    print_json,
-    print_run,
-    print_table,
-    traces_argument,
-    warn_of,
-)
-from gearfs.cli.targets import parse_assignments
+from gearfs.cli.arguments import Typed, parse_assignments
+from gearfs.cli.measuring import json_option, print_json, print_run, traces_argument, warn_of
+from gearfs.cli.output import counting, print_table
 from gearfs.coding.code import MAX_SLOTS
 from gearfs.errors import GearfsError, InputError
 from gearfs.lab.advise import Needs, Option, advise, candidates
@@ -126,7 +118,7 @@ def _print_options(options: Sequence[Option]) -> None:
         ]
         for option in options
     ]
-    print_table(rows)
+    print_table(rows, figures=True)
     click.echo("\nWatts and savings are modelled.")
     sound = [option for option in options if not option.problem]
     titles = {"The best with these disks alone": [option for option in sound if not option.ssds]}

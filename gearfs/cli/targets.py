@@ -1,47 +1,20 @@
 """Runs a command on a TARGET: in its daemon if it is mounted, and here if it is not."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-import click
-
+from gearfs.cli.output import progress
 from gearfs.errors import GearfsError, InputError
-from gearfs.mount.channel import Channel, connect
+from gearfs.mount.channel import Channel, connect, status_from_xattr
+from gearfs.mount.kernel import is_stale
 from gearfs.pool.mountinfo import find_mount, resolve
-
-
-class _UntouchedPath(click.Path):
-    """click would stat the path, and so hang on a mount whose daemon does not answer."""
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        return Path(value)
-
-
-PATH = _UntouchedPath()
 
 
 def pool_folder(target: Path) -> Path:
     path = resolve(target)
     mount = find_mount(point=path)
     return mount.folder if mount else path
-
-
-@contextmanager
-def progress(title: str) -> Iterator[Callable[[int, int], None]]:
-    """Gives a function that takes the bytes done and the bytes in all. It draws on a terminal."""
-    if not title or not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from rich.console import Console
-    from rich.progress import DownloadColumn, Progress
-
-    columns = *Progress.get_default_columns(), DownloadColumn(binary_units=True)
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(title, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total or None)
 
 
 def _run_here(folder: Path, name: str, arguments: dict[str, Any], report: Any) -> Any:
@@ -82,16 +55,31 @@ class NotOwnerError(GearfsError):
         super().__init__(f"only root and the owner of {folder} may do that")
 
 
-def parse_assignments(pairs: tuple[str, ...]) -> dict[str, str]:
-    if bad := [pair for pair in pairs if "=" not in pair]:
-        raise InputError(f"{bad[0]!r} is not KEY=VALUE; gearfs set TARGET lists the keys")
-    values = dict(pair.split("=", 1) for pair in pairs)
-    for key, value in values.items():
-        # The daemon has no working directory.
-        if key.lower().endswith("profile") and Path(value).is_file():
-            values[key] = str(resolve(value))
-    return values
+def fetch_status(target: Path, lost: bool = False) -> dict[str, Any]:
+    """Other users of a mount get what its xattr shows them, which names no file."""
+    try:
+        status: dict[str, Any] = call(target, "status", lost=lost)
+    except NotOwnerError:
+        if lost or not (mount := find_mount(point=resolve(target))):
+            raise
+        return status_from_xattr(mount.point)
+    return status
 
 
-def say(text: str, *, err: bool = False) -> None:
-    click.echo(text.encode(errors="backslashreplace").decode(), err=err)
+def live_status(target: Path) -> dict[str, Any] | None:
+    """None if no daemon serves the pool. It never opens the pool, for that would wake its disks."""
+    mount = find_mount(point=(path := resolve(target)))
+    if not mount and not path.is_dir():
+        raise InputError(f"{path} is not a pool directory or a gearfs mount point")
+    try:
+        if (channel := connect_as_owner(mount.folder if mount else path)) is None:
+            return None
+    except NotOwnerError:
+        if not mount:
+            raise
+        return None if is_stale(mount.point) else status_from_xattr(mount.point)
+    # A daemon that is just ending drops the connection.
+    with closing(channel), suppress(ConnectionError, GearfsError):
+        channel.send("status")
+        return dict(channel.result())
+    return None

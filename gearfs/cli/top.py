@@ -19,8 +19,10 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from gearfs.cli.targets import PATH, say
-from gearfs.cli.watching import disk_rows, headline, live_status, notes_of, wake_rows
+from gearfs.cli.arguments import PATH
+from gearfs.cli.output import say
+from gearfs.cli.targets import live_status
+from gearfs.cli.watching import disk_rows, headline, notes_of, wake_rows
 from gearfs.errors import GearfsError
 from gearfs.text.units import show_bytes
 

@@ -1,59 +1,19 @@
-"""`gearfs status` and `gearfs metrics`."""
+"""`gearfs status`, and the parts of it that other commands show too."""
 
 import json
-import os
-import signal
-import socket
 import time
-from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gearfs.cli.tables import print_table
-from gearfs.cli.targets import PATH, NotOwnerError, call, connect_as_owner, say
-from gearfs.errors import GearfsError, InputError, describe
-from gearfs.mount.kernel import is_stale
+from gearfs.cli.arguments import PATH
+from gearfs.cli.output import print_table, say
+from gearfs.cli.targets import fetch_status
 from gearfs.pool.mountinfo import find_mount, resolve
 from gearfs.text.units import show_bytes
 
 _COLOURS = {"ok": "green", "degraded": "yellow", "failed": "red"}
-_PATIENCE_SECONDS = 8.0
-
-
-def _public_status(point: Path) -> dict[str, Any]:
-    return dict(json.loads(os.getxattr(point, "user.gearfs.status")))
-
-
-def fetch_status(target: Path, lost: bool = False) -> dict[str, Any]:
-    """Other users of a mount get what its xattr shows them, which names no file."""
-    try:
-        status: dict[str, Any] = call(target, "status", lost=lost)
-    except NotOwnerError:
-        if lost or not (mount := find_mount(point=resolve(target))):
-            raise
-        return _public_status(mount.point)
-    return status
-
-
-def live_status(target: Path) -> dict[str, Any] | None:
-    """None if no daemon serves the pool. It never opens the pool, for that would wake its disks."""
-    mount = find_mount(point=(path := resolve(target)))
-    if not mount and not path.is_dir():
-        raise InputError(f"{path} is not a pool directory or a gearfs mount point")
-    try:
-        if (channel := connect_as_owner(mount.folder if mount else path)) is None:
-            return None
-    except NotOwnerError:
-        if not mount:
-            raise
-        return None if is_stale(mount.point) else _public_status(mount.point)
-    # A daemon that is just ending drops the connection.
-    with closing(channel), suppress(ConnectionError, GearfsError):
-        channel.send("status")
-        return dict(channel.result())
-    return None
 
 
 def headline(status: dict[str, Any]) -> list[str]:
@@ -145,53 +105,3 @@ def status_command(target: Path, as_json: bool, lost: bool) -> None:
     mount = find_mount(point=resolve(target))
     if mount and status["pid"] is None:
         say(f"gearfs: the daemon of {mount.point} has died; gearfs mount starts it again", err=True)
-
-
-@click.command("metrics")
-@click.argument("target", type=PATH)
-@click.option("--textfile", type=PATH, metavar="FILE", help="Replace FILE, for node_exporter.")
-@click.option("--port", type=click.IntRange(0, 65535), help="Serve on this port of 127.0.0.1.")
-def metrics_command(target: Path, textfile: Path | None, port: int | None) -> None:
-    """Print, write or serve Prometheus metrics. It wakes no disk.
-
-    \b
-    Examples:
-      gearfs metrics /srv/tank --textfile /var/lib/prometheus/node-exporter/tank.prom
-      gearfs metrics /srv/tank --port 9633
-    """
-    import prometheus_client
-
-    from gearfs.pool.metrics import registry_of
-
-    if textfile and port is not None:
-        raise click.UsageError("Give --textfile or --port, not both.")
-    path = resolve(target)
-    # A hung daemon must show as down, and must not collect a waiting thread with each scrape.
-    socket.setdefaulttimeout(_PATIENCE_SECONDS)
-
-    def read() -> dict[str, Any] | None:
-        with suppress(OSError, InputError):
-            return live_status(path)
-        return None
-
-    first = None
-    with suppress(TimeoutError):
-        first = live_status(path)
-    registry = registry_of(path, read if port is not None else lambda: first)
-    if port is not None:
-        try:
-            server, _ = prometheus_client.start_http_server(port, "127.0.0.1", registry)
-        except OSError as error:
-            raise GearfsError(f"cannot listen on port {port}: {describe(error)}") from None
-        say(f"Serving http://127.0.0.1:{server.server_port}/metrics")
-        with suppress(KeyboardInterrupt):
-            signal.pause()
-    elif textfile:
-        if textfile.exists() and not textfile.is_file():
-            raise InputError(f"{textfile} is not a regular file; name one such as tank.prom")
-        try:
-            prometheus_client.write_to_textfile(str(textfile), registry)
-        except OSError as error:
-            raise GearfsError(f"cannot write {textfile}: {describe(error)}") from None
-    else:
-        click.echo(prometheus_client.generate_latest(registry).decode(), nl=False)

@@ -3,7 +3,7 @@
 import errno
 import struct
 
-from gearfs.files.inodes import fail
+from gearfs.errors import fail
 
 ACCESS = b"system.posix_acl_access"
 DEFAULT = b"system.posix_acl_default"

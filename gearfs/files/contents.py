@@ -6,8 +6,9 @@ import time
 
 from gearfs.coding.field import Bytes
 from gearfs.disks.array import Cause
+from gearfs.errors import fail
 from gearfs.files.extents import Extent, Extents, segments_of
-from gearfs.files.inodes import Inode, Inodes, fail
+from gearfs.files.inodes import Inode, Inodes
 from gearfs.files.pending import Pending
 from gearfs.store.payload import Payload, joined
 from gearfs.store.store import Address, Store

@@ -5,7 +5,9 @@ from contextlib import suppress
 
 import msgspec
 
-HALF_LIFE_SECONDS = 7 * 86_400
+from gearfs.text.units import WEEK_SECONDS
+
+HALF_LIFE_SECONDS = WEEK_SECONDS
 MAX_FILES = 200_000
 
 # A process that opens this many files without coming back to one is taking a backup.

@@ -2,11 +2,11 @@
 
 import errno
 import itertools
-import os
 import struct
 
 import trio
 
+from gearfs.errors import fail
 from gearfs.meta import keys
 from gearfs.meta.tables import Tables
 
@@ -17,10 +17,6 @@ FIRST_COOKIE = 3
 _RECORD = struct.Struct("<IIIIQQQQQQ?qIqIqI")
 _NANOSECONDS = 10**9
 _MAX_CACHED = 60_000
-
-
-def fail(code: int) -> OSError:
-    return OSError(code, os.strerror(code))
 
 
 class Inode:

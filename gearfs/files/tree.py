@@ -7,7 +7,8 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from gearfs.files.inodes import ROOT, Inode, Inodes, fail
+from gearfs.errors import fail
+from gearfs.files.inodes import ROOT, Inode, Inodes
 from gearfs.files.xattrs import Xattrs
 from gearfs.meta import keys
 from gearfs.meta.tables import Tables

@@ -6,8 +6,9 @@ import time
 
 import msgspec
 
+from gearfs.errors import fail
 from gearfs.files import acl
-from gearfs.files.inodes import Inode, Inodes, fail
+from gearfs.files.inodes import Inode, Inodes
 from gearfs.meta import keys
 from gearfs.meta.tables import Tables
 from gearfs.text.units import KIB

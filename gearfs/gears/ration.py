@@ -9,7 +9,8 @@ from typing import Any
 
 from gearfs.disks.profile import Profile
 from gearfs.gears import restoring
-from gearfs.gears.settings import DAY_SECONDS, YEAR_SECONDS, GearSettings
+from gearfs.gears.settings import GearSettings
+from gearfs.text.units import DAY_SECONDS, YEAR_SECONDS
 
 _MAX_RECENT = 1024
 # Spin-ups carried over are spent as if they had to last this long.

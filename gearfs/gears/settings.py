@@ -5,10 +5,7 @@ from dataclasses import dataclass
 from gearfs.errors import InputError
 from gearfs.gears.schedule import SCHEDULE, Hold
 from gearfs.text.fields import COUNT, FRACTION, NUMBER, SECONDS, SWITCH, choice, setting
-
-DAY_SECONDS = 86_400.0
-WEEK_SECONDS = 7 * DAY_SECONDS
-YEAR_SECONDS = 365 * DAY_SECONDS
+from gearfs.text.units import DAY_SECONDS, WEEK_SECONDS, YEAR_SECONDS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,7 @@ from gearfs.lab.traces.logs import INDEX, Entry, read_entries
 from gearfs.lab.traces.sources import CAPTURED_LOG
 from gearfs.lab.traces.times import show_time
 from gearfs.text.documents import read_text
+from gearfs.text.paths import require_empty
 
 CAPTURED_TREE = "tree.jsonl.gz"
 
@@ -75,11 +76,6 @@ def load_key(path: Path | None) -> bytes:
     if len(key) < _MIN_KEY_CHARACTERS:
         raise InputError(f"the key in {path} needs {_MIN_KEY_CHARACTERS} characters or more")
     return os.fsencode(key)
-
-
-def require_empty(folder: Path) -> None:
-    if folder.exists() and (not folder.is_dir() or set(os.listdir(folder)) - {"lost+found"}):
-        raise InputError(f"{folder} is not an empty directory; name a new one")
 
 
 def _walk(root: bytes, bad: BadLines) -> Iterator[tuple[bytes, os.stat_result]]:

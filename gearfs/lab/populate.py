@@ -15,10 +15,11 @@ import msgspec
 import numpy as np
 
 from gearfs.errors import InputError
-from gearfs.lab.capture import CAPTURED_TREE, Node, require_empty
+from gearfs.lab.capture import CAPTURED_TREE, Node
 from gearfs.lab.traces.lines import BadLines, read_lines
 from gearfs.lab.traces.logs import INDEX
 from gearfs.lab.traces.records import Workload
+from gearfs.text.paths import require_empty
 from gearfs.text.units import MIB, shorten, show_bytes
 
 _BATCH_FILES = 200_000

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gearfs.errors import InputError
-from gearfs.lab.results import Run, printable, series
+from gearfs.lab.results import Run, series
 from gearfs.lab.traces.lines import BadLines, read_lines
 from gearfs.lab.traces.tables import Table
 from gearfs.lab.traces.times import parse_time, show_time
+from gearfs.text.paths import printable
 
 SHUNT_OHMS = 0.1
 

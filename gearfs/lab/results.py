@@ -5,14 +5,12 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import msgspec
-import numpy as np
 
 from gearfs.errors import InputError
 from gearfs.lab.traces.records import Floats
-from gearfs.text.documents import sniff_encoding
+from gearfs.text.documents import read_bounded, sniff_encoding
 from gearfs.text.units import MIB
 
-JOULES_PER_KWH = 3.6e6
 MAX_STEPS = 300
 MAX_SHIFTS = 500
 
@@ -94,11 +92,6 @@ class Run(msgspec.Struct, kw_only=True):
     results: Annotated[dict[str, Result], msgspec.Meta(min_length=1, max_length=16)]
 
 
-def printable(text: str) -> str:
-    """A name that held odd bytes or control characters, made fit for JSON, HTML and terminals."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
 def step_for(seconds: float) -> int:
     """A round step that cuts a run into `MAX_STEPS` or fewer."""
     least = seconds / MAX_STEPS
@@ -111,44 +104,9 @@ def series(totals: Floats, weights: Floats) -> Series:
 
 
 def load_run(path: Path) -> Run:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_MAX_RUN_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > _MAX_RUN_BYTES:
-        raise InputError(f"{path} is larger than the limit of 32 MiB")
+    raw = read_bounded(path, _MAX_RUN_BYTES)
     try:
         return msgspec.json.decode(raw.decode(sniff_encoding(raw), "replace"), type=Run)
     except (msgspec.MsgspecError, RecursionError) as error:
         source = "the output of 'gearfs simulate --json' or 'gearfs replay --json'"
         raise InputError(f"{path} is not {source}: {error}") from None
-
-
-class Histogram:
-    """Latencies in bins 1% wide, so that a billion of them take no more room than one."""
-
-    _LEAST_MS = 0.01
-    _GROWTH = math.log(1.01)
-    _BINS = 2800
-
-    def __init__(self) -> None:
-        self._counts = np.zeros(self._BINS, np.int64)
-
-    def add(self, seconds: Floats) -> None:
-        steps = np.log(np.maximum(seconds * (1000 / self._LEAST_MS), 1.0)) / self._GROWTH
-        bins = np.minimum(np.ceil(steps), self._BINS - 1).astype(np.int64)
-        self._counts += np.bincount(bins, minlength=self._BINS)
-
-    def add_instant(self, count: int) -> None:
-        self._counts[0] += count
-
-    def percentile_ms(self, share: float) -> float:
-        totals = np.cumsum(self._counts)
-        at = int(np.searchsorted(totals, share * totals[-1]))
-        return float(f"{self._LEAST_MS * math.exp(at * self._GROWTH):.4g}") if at else 0.0
-
-    def distribution(self) -> list[tuple[float, float]]:
-        shares = [*(step / 50 for step in range(1, 50)), 0.99, 0.995, 0.999, 0.9999]
-        points = {self.percentile_ms(share): share for share in shares}
-        return list(points.items()) if self._counts.any() else []

@@ -12,9 +12,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from gearfs.errors import GearfsError, InputError
+from gearfs.errors import GearfsError, error_with_status
 
 SOCKET_FILE = "control"
+GEAR_XATTR = b"user.gearfs.gear"
+STATUS_XATTR = b"user.gearfs.status"
 
 
 @contextmanager
@@ -59,7 +61,7 @@ class Channel:
         try:
             for reply in map(json.loads, self._lines):
                 if "error" in reply:
-                    raise (InputError if reply["status"] == 2 else GearfsError)(reply["error"])
+                    raise error_with_status(reply["status"], reply["error"])
                 if "result" in reply:
                     return reply["result"]
                 report(*reply["report"])
@@ -80,3 +82,8 @@ def connect(folder: Path) -> Channel | None:
             return None
         raise
     return Channel(connection)
+
+
+def status_from_xattr(point: Path) -> dict[str, Any]:
+    """The way in for other users, and for when the pool directory has gone with its socket."""
+    return dict(json.loads(os.getxattr(point, STATUS_XATTR)))

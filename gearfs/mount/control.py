@@ -8,16 +8,14 @@ import re
 
 import trio
 
-from gearfs.errors import GearfsError, InputError
-from gearfs.files.inodes import fail
+from gearfs.errors import GearfsError, InputError, fail
+from gearfs.mount.channel import GEAR_XATTR, STATUS_XATTR
 from gearfs.pool.pool import Pool
 from gearfs.pool.status import build_status
 
 log = logging.getLogger(__name__)
 
-GEAR = b"user.gearfs.gear"
-STATUS = b"user.gearfs.status"
-NAMES = (GEAR, STATUS)
+NAMES = (GEAR_XATTR, STATUS_XATTR)
 
 _MAX_VALUE_BYTES = 65536
 _DISK_ESSENTIALS = ("path", "state", "dirty_bytes", "spin_ups")
@@ -42,7 +40,7 @@ class Control:
         self._asked: tuple[tuple[int, int], float, bytes] | None = None
 
     def read(self, name: bytes, uid: int, pid: int) -> bytes:
-        if name == GEAR:
+        if name == GEAR_XATTR:
             return b"%d" % self._pool.shifter.gear
         # Programs ask for a value's size and then for the value, which must not grow in between.
         asked, self._asked, now = self._asked, None, trio.current_time()
@@ -53,7 +51,7 @@ class Control:
 
     def write(self, name: bytes, value: bytes, uid: int) -> None:
         """Returns at once, since the kernel has the directory locked. The shift follows."""
-        if name != GEAR or not is_trusted(uid):
+        if name != GEAR_XATTR or not is_trusted(uid):
             raise fail(errno.EPERM)
         text, self._asked = value.strip(b" \t\r\n\0").lower(), None
         if not re.fullmatch(rb"auto|\d{1,3}", text):

@@ -21,9 +21,10 @@ from gearfs.mount.replies import ABSENT, attributes, errno_of, filesystem_figure
 from gearfs.pool.intake import CHANGE_BYTES
 from gearfs.pool.pool import Pool
 from gearfs.store.reader import UnreadableError
+from gearfs.text.units import DAY_SECONDS
 
 _CAPABILITIES = b"security.capability"
-_DAY_NS = 86_400 * 10**9
+_DAY_NS = DAY_SECONDS * 10**9
 # A reply holds at most a few hundred entries, and usually about thirty.
 _LISTING_PAGE_RECORDS = 48
 

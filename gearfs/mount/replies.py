@@ -15,11 +15,12 @@ from gearfs.files.inodes import Inode
 from gearfs.files.tree import MAX_NAME_BYTES
 from gearfs.pool.intake import CHANGE_BYTES
 from gearfs.pool.pool import Pool
+from gearfs.text.units import DAY_SECONDS
 
 log = logging.getLogger(__name__)
 
 # Every change passes through the kernel, so what it caches never goes stale.
-_CACHE_SECONDS = 86_400
+_CACHE_SECONDS = DAY_SECONDS
 _BLOCK_BYTES = 4096
 _PREFERRED_IO_BYTES = 128 * 1024
 

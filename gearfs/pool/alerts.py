@@ -15,6 +15,7 @@ import trio
 
 from gearfs.errors import InputError, describe
 from gearfs.text.fields import TEXT
+from gearfs.text.paths import printable
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +37,6 @@ def parse_command(value: object) -> str:
     except ValueError as error:
         raise InputError(f"the command cannot be split into words: {error}") from None
     return text
-
-
-def printable(text: str | bytes | Path) -> str:
-    """A name as valid Unicode on one line, whatever bytes it holds."""
-    decoded = os.fsencode(text).decode(errors="backslashreplace")
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in decoded)
 
 
 class Alerts:

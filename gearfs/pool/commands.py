@@ -12,7 +12,6 @@ from gearfs.coding.layout import Recipe
 from gearfs.disks.array import Cause
 from gearfs.errors import GearfsError
 from gearfs.pool import roles
-from gearfs.pool.alerts import printable
 from gearfs.pool.create import with_chunk
 from gearfs.pool.jobs import reshaping
 from gearfs.pool.jobs.scrubbing import Findings, scrub
@@ -21,6 +20,7 @@ from gearfs.pool.pool import Pool
 from gearfs.pool.status import build_status
 from gearfs.pool.uncache import uncache
 from gearfs.text import fields
+from gearfs.text.paths import printable
 
 Report = Callable[[int, int], None]
 """Is told the bytes done, and the bytes in all."""

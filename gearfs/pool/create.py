@@ -28,6 +28,7 @@ from gearfs.pool.mountinfo import pool_mounts
 from gearfs.pool.opening import open_core
 from gearfs.pool.settings import Settings
 from gearfs.store.shape import Shape
+from gearfs.text.paths import require_empty
 
 MAX_DISKS = 4 * MAX_SLOTS
 
@@ -151,10 +152,7 @@ def check_settings(settings: Settings, shape: Shape, folder: Path, hardware: Har
 def _prepare_folder(folder: Path) -> None:
     if (folder / POOL_FILE).exists() or (folder / FILE_NAME).exists():
         raise InputError(f"{folder} already holds a pool")
-    if folder.exists() and (
-        not folder.is_dir() or set(os.listdir(folder)) - {"lock", "lost+found"}
-    ):
-        raise InputError(f"{folder} is not an empty directory; give the pool one of its own")
+    require_empty(folder, "lock")
 
 
 async def create_pool(folder: Path, plan: Plan, hardware: Hardware = Hardware()) -> Created:  # noqa: B008

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from gearfs.disks.array import Cause
-from gearfs.errors import InputError, describe
+from gearfs.errors import describe
 from gearfs.files.files import Files
 from gearfs.files.inodes import ROOT, Inode
-from gearfs.pool.alerts import printable
 from gearfs.pool.attributes import Attributes
 from gearfs.store.reader import UnreadableError
+from gearfs.text.paths import printable, require_empty
 
 _CAUSE = Cause("gearfs extract")
 
@@ -45,8 +45,7 @@ def _copy_attributes(files: Files, inode: Inode, path: bytes) -> None:
 
 
 async def extract(files: Files, target: Path, report: Callable[[int, int], None]) -> Extracted:
-    if target.exists() and (not target.is_dir() or set(os.listdir(target)) - {"lost+found"}):
-        raise InputError(f"{target} is not an empty directory")
+    require_empty(target)
     target.mkdir(parents=True, exist_ok=True)
     result, first_names = Extracted(), dict[int, bytes]()
     directories = [(b"/", ROOT)]

@@ -9,8 +9,7 @@ from contextlib import suppress
 import trio
 
 from gearfs.disks.gate import DiskError
-from gearfs.errors import DamageError
-from gearfs.files.inodes import fail
+from gearfs.errors import DamageError, fail
 from gearfs.pool.core import Core
 from gearfs.pool.jobs import compaction, destaging, reshaping
 from gearfs.pool.jobs.runner import Jobs

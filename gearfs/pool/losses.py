@@ -7,9 +7,9 @@ import trio
 from gearfs.coding.code import mask_of
 from gearfs.disks.array import Cause
 from gearfs.files.rewrite import Span, live_spans
-from gearfs.pool.alerts import printable
 from gearfs.pool.core import Core
 from gearfs.store.reader import UnreadableError
+from gearfs.text.paths import printable
 
 _CAUSE = Cause("a search for lost files")
 _PAUSE_EVERY = 256

@@ -9,13 +9,13 @@ from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.registry import Collector
 
 from gearfs.disks.gate import State
-from gearfs.pool.alerts import printable
+from gearfs.text.paths import printable
+from gearfs.text.units import JOULES_PER_KWH
 
 Status = dict[str, Any]
 _Sample = tuple[str, str, dict[str, str], float]
 """A name, its meaning, the labels and the value. Names that end in `_total` are counters."""
 
-_JOULES_PER_KWH = 3.6e6
 _POOL = (
     ("gear", "gear", "The gear now serving; 0 is park"),
     ("wanted_gear", "wanted_gear", "The gear that a shift is heading for"),
@@ -58,7 +58,7 @@ def _pool_samples(status: Status) -> Iterator[_Sample]:
     energy = status["energy"]
     yield "modelled_watts", "Power, modelled from the drive profile", {}, energy["modelled_watts"]
     for name, meaning in ("modelled", "Energy"), ("modelled_always_on", "Energy without standby"):
-        joules = energy[f"{name}_kwh"] * _JOULES_PER_KWH
+        joules = energy[f"{name}_kwh"] * JOULES_PER_KWH
         yield f"{name}_joules_total", f"{meaning}, modelled from the drive profile", {}, joules
 
 

@@ -16,7 +16,6 @@ from gearfs.gears.governor import Governor
 from gearfs.gears.ledger import Ledger, Wake, parse_ledger
 from gearfs.gears.shifter import Shifter, Steps
 from gearfs.meta import keys
-from gearfs.pool.alerts import printable
 from gearfs.pool.core import Core
 from gearfs.pool.create import check_settings
 from gearfs.pool.folder import HEAT_FILE, LEDGER_FILE, locked, read_pool_file, replace_private
@@ -28,6 +27,7 @@ from gearfs.pool.roles import exchange_roles
 from gearfs.pool.settings import parse_settings
 from gearfs.pool.watch import Watch
 from gearfs.store.stripe import Stripe
+from gearfs.text.paths import printable
 
 log = logging.getLogger(__name__)
 

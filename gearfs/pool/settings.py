@@ -7,11 +7,11 @@ from typing import Any
 
 from gearfs.disks.gate import GateSettings
 from gearfs.disks.power.driver import PowerSettings
-from gearfs.gears.settings import DAY_SECONDS, GearSettings
+from gearfs.gears.settings import GearSettings
 from gearfs.pool.alerts import parse_command
 from gearfs.text import fields
 from gearfs.text.fields import BYTES, COUNT, FRACTION, SECONDS, SWITCH, TEXT, Kind, choice, setting
-from gearfs.text.units import GIB
+from gearfs.text.units import DAY_SECONDS, GIB
 
 
 @dataclass(frozen=True)

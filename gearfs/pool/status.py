@@ -9,14 +9,14 @@ import gearfs
 from gearfs.coding.code import mask_of
 from gearfs.coding.planner import is_whole
 from gearfs.disks.gate import Gate
-from gearfs.pool.alerts import printable
 from gearfs.pool.core import Core
 from gearfs.pool.jobs.reshaping import bytes_left
 from gearfs.pool.pool import Pool
 from gearfs.store.reads import shares, stored_parts
 from gearfs.store.stripe import Tier
+from gearfs.text.paths import printable
+from gearfs.text.units import JOULES_PER_KWH
 
-_JOULES_PER_KWH = 3.6e6
 _HISTORY_SHOWN = 50
 
 
@@ -104,8 +104,8 @@ def _disk(pool: Pool, gate: Gate, gears: list[frozenset[int]]) -> dict[str, Any]
 
 def _energy(joules: float, always_on_joules: float) -> dict[str, float]:
     return {
-        "modelled_kwh": joules / _JOULES_PER_KWH,
-        "modelled_always_on_kwh": always_on_joules / _JOULES_PER_KWH,
+        "modelled_kwh": joules / JOULES_PER_KWH,
+        "modelled_always_on_kwh": always_on_joules / JOULES_PER_KWH,
         "modelled_saving": round(1 - joules / always_on_joules, 4) if always_on_joules else 0.0,
     }
 

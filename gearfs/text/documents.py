@@ -38,15 +38,20 @@ def sniff_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
-    """Bytes that are not UTF-8 survive as surrogates, so a path in a file names the same file."""
+def read_bounded(path: Path, limit_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_DOCUMENT_BYTES + 1)
+            raw = file.read(limit_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > MAX_DOCUMENT_BYTES:
-        raise InputError(f"{path} is larger than the limit of {show_bytes(MAX_DOCUMENT_BYTES)}")
+    if len(raw) > limit_bytes:
+        raise InputError(f"{path} is larger than the limit of {show_bytes(limit_bytes)}")
+    return raw
+
+
+def read_text(path: Path) -> str:
+    """Bytes that are not UTF-8 survive as surrogates, so a path in a file names the same file."""
+    raw = read_bounded(path, MAX_DOCUMENT_BYTES)
     encoding = sniff_encoding(raw)
     try:
         text = raw.decode(encoding, "surrogateescape")

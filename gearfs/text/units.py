@@ -8,6 +8,10 @@ from gearfs.errors import InputError
 KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
+DAY_SECONDS = 86_400
+WEEK_SECONDS = 7 * DAY_SECONDS
+YEAR_SECONDS = 365 * DAY_SECONDS
+JOULES_PER_KWH = 3.6e6
 
 _QUANTITY = re.compile(r"\s*(\d{1,24}(?:\.\d*)?(?:e[-+]?\d{1,2})?|\.\d+)\s*([a-z%]*)\s*", re.ASCII)
 _PREFIXES = "kmgtp"
@@ -21,10 +25,10 @@ _SECONDS = {
         ("", "s", "sec", "secs", "second", "seconds"): 1,
         ("m", "min", "mins", "minute", "minutes"): 60,
         ("h", "hr", "hour", "hours"): 3600,
-        ("d", "day", "days"): 86400,
-        ("w", "week", "weeks"): 7 * 86400,
-        ("month", "months"): 365 * 86400 / 12,
-        ("y", "year", "years"): 365 * 86400,
+        ("d", "day", "days"): DAY_SECONDS,
+        ("w", "week", "weeks"): WEEK_SECONDS,
+        ("month", "months"): YEAR_SECONDS / 12,
+        ("y", "year", "years"): YEAR_SECONDS,
     }.items()
     for name in names
 }

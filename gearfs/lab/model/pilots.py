@@ -7,12 +7,13 @@ import numpy as np
 
 from gearfs.gears.governor import Governor
 from gearfs.gears.observation import Decision, Observation
+from gearfs.lab.histogram import Histogram
 from gearfs.lab.model import oracle
 from gearfs.lab.model.bank import Bank, Served, Stripes
 from gearfs.lab.model.routes import Router
 from gearfs.lab.model.scenario import Scenario
 from gearfs.lab.model.stream import Block
-from gearfs.lab.results import MAX_SHIFTS, Histogram, Shift
+from gearfs.lab.results import MAX_SHIFTS, Shift
 from gearfs.lab.traces.records import Integers, Workload
 
 IDLE_TIMER_SECONDS = 18.0

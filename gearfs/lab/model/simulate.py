@@ -8,16 +8,17 @@ import numpy as np
 
 from gearfs.errors import InputError
 from gearfs.gears.ration import spin_ups_per_second
-from gearfs.gears.settings import YEAR_SECONDS
 from gearfs.lab.model import oracle, stream, survey
 from gearfs.lab.model.pilots import Governed, IdleTimer, Oracle, Pilot
 from gearfs.lab.model.routes import Router, commits
 from gearfs.lab.model.scenario import Scenario
 from gearfs.lab.model.stream import Block
-from gearfs.lab.results import Result, Run, Timeline, Wear, printable, series, step_for
+from gearfs.lab.results import Result, Run, Timeline, Wear, series, step_for
 from gearfs.lab.traces.curve import Curve
 from gearfs.lab.traces.records import Floats, Workload
 from gearfs.pool.jobs.packing import groups_needed
+from gearfs.text.paths import printable
+from gearfs.text.units import YEAR_SECONDS
 
 POLICIES = ("always-on", "idle-timer", "thesis", "adaptive", "oracle")
 MAX_REQUESTS = 3 * 10**9

@@ -11,8 +11,9 @@ from gearfs.lab.replay.clients import Client, RequestError
 from gearfs.lab.replay.pacing import Request, paced
 from gearfs.lab.replay.recorder import Recorder
 from gearfs.lab.replay.watcher import Watcher
-from gearfs.lab.results import Run, printable
+from gearfs.lab.results import Run
 from gearfs.lab.traces.records import Workload
+from gearfs.text.paths import printable
 
 TIMEOUT_SECONDS = 60.0
 MAX_WAITING = 10_000

@@ -6,19 +6,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from gearfs.lab.histogram import Histogram
 from gearfs.lab.replay.watcher import Sample
-from gearfs.lab.results import (
-    MAX_SHIFTS,
-    MAX_STEPS,
-    Histogram,
-    Result,
-    Series,
-    Shift,
-    Timeline,
-    printable,
-    series,
-)
+from gearfs.lab.results import MAX_SHIFTS, MAX_STEPS, Result, Series, Shift, Timeline, series
 from gearfs.lab.traces.records import Floats
+from gearfs.text.paths import printable
 
 _MAX_EXAMPLES = 5
 _FLUSH_COUNT = 4096

@@ -8,9 +8,8 @@ import msgspec
 import trio
 
 from gearfs.errors import GearfsError, InputError
-from gearfs.lab.results import JOULES_PER_KWH
-
-_STATUS = "user.gearfs.status"
+from gearfs.mount.channel import STATUS_XATTR
+from gearfs.text.units import JOULES_PER_KWH
 
 
 class _Disk(msgspec.Struct):
@@ -50,7 +49,7 @@ class Watcher:
     async def look(self) -> Sample:
         try:
             raw = await trio.to_thread.run_sync(
-                os.getxattr, self._mount, _STATUS, abandon_on_cancel=True
+                os.getxattr, self._mount, STATUS_XATTR, abandon_on_cancel=True
             )
             status = msgspec.json.decode(raw, type=_Status)
         except (OSError, msgspec.MsgspecError) as error:
@@ -71,7 +70,7 @@ def watcher_of(path: Path, required: bool) -> Watcher | None:
     path = path.resolve()
     mount = next(folder for folder in (path, *path.parents) if os.path.ismount(folder))
     try:
-        os.getxattr(mount, _STATUS)
+        os.getxattr(mount, STATUS_XATTR)
     except OSError:
         if required:
             raise InputError(f"{path} is not in a gearfs mount; give the mount point") from None

@@ -5,10 +5,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from gearfs.lab.report.charts import COLOURS, Axis, Chart, Line, Point, round_axis, svg
-from gearfs.lab.results import Result, Run, Series, printable
+from gearfs.lab.results import Result, Run, Series
 from gearfs.lab.traces.times import show_time
+from gearfs.text.paths import printable
+from gearfs.text.units import DAY_SECONDS
 
-_DAY_SECONDS = 86_400
 _TICK_SECONDS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10_800, 21_600, 43_200)
 _MAX_TICKS = 9
 _POLICY_COLOURS = {
@@ -22,11 +23,11 @@ _POLICY_COLOURS = {
 
 def _time_axis(run: Run) -> Axis:
     least = run.seconds / _MAX_TICKS
-    days = math.ceil(least / _DAY_SECONDS) * _DAY_SECONDS
+    days = math.ceil(least / DAY_SECONDS) * DAY_SECONDS
     step = next((step for step in _TICK_SECONDS if step >= least), days)
     form = "%H:%M:%S" if step < 60 else "%H:%M" if step < 21_600 else "%a %H:%M"
-    form = "%d %b" if step >= _DAY_SECONDS else form
-    first = -(run.start + run.utc_offset_seconds) % min(step, _DAY_SECONDS)
+    form = "%d %b" if step >= DAY_SECONDS else form
+    first = -(run.start + run.utc_offset_seconds) % min(step, DAY_SECONDS)
     ticks = itertools.takewhile(lambda at: at <= run.seconds, itertools.count(first, step))
     labelled = [
         (at, show_time(round(run.start + at), run.utc_offset_seconds, form)) for at in ticks

@@ -5,8 +5,9 @@ from html import escape
 
 from gearfs.lab.report import figures, summary
 from gearfs.lab.report.charts import svg
-from gearfs.lab.results import Run, printable
+from gearfs.lab.results import Run
 from gearfs.lab.traces.times import show_time
+from gearfs.text.paths import printable
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; }

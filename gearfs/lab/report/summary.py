@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from gearfs.lab.results import JOULES_PER_KWH, Result, Run, printable
+from gearfs.lab.results import Result, Run
 from gearfs.lab.traces.times import show_time
-
-_YEAR_SECONDS = 365 * 86_400
+from gearfs.text.paths import printable
+from gearfs.text.units import DAY_SECONDS, JOULES_PER_KWH, YEAR_SECONDS
 
 
 def show_duration(seconds: float) -> str:
-    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
+    for unit, length in (("days", DAY_SECONDS), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.1f} {unit}"
     return f"{seconds:.1f} s"
@@ -45,7 +45,7 @@ def _years(years: float | None) -> str:
 
 def table(run: Run, price_per_kwh: float | None = None) -> list[list[str]]:
     """The header, then a row for each result. With a price, it has every column."""
-    years, full = run.seconds / _YEAR_SECONDS, price_per_kwh is not None
+    years, full = run.seconds / YEAR_SECONDS, price_per_kwh is not None
 
     def mean_watts(result: Result) -> float | None:
         # A pool whose modelled clock is sped up accounts more seconds than the replay lasted.
@@ -56,7 +56,7 @@ def table(run: Run, price_per_kwh: float | None = None) -> list[list[str]]:
         watts = mean_watts(result)
         if result.measured_joules is not None:
             return f"{result.measured_joules / JOULES_PER_KWH / years * price:,.2f}"
-        return None if watts is None else f"{watts * _YEAR_SECONDS / JOULES_PER_KWH * price:,.2f}"
+        return None if watts is None else f"{watts * YEAR_SECONDS / JOULES_PER_KWH * price:,.2f}"
 
     def shown(value: float | None, form: str, divisor: float = 1) -> str | None:
         return None if value is None else format(value / divisor, form)

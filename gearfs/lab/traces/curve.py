@@ -14,6 +14,7 @@ from gearfs.lab.traces.lines import BadLines, Line
 from gearfs.lab.traces.records import MAX_TRACE_DAYS, Floats, Records, Workload
 from gearfs.lab.traces.tables import Table
 from gearfs.lab.traces.times import parse_time
+from gearfs.text.units import DAY_SECONDS
 
 _MAX_ROWS = 5_000_000
 _MAX_PER_SECOND = 1e6
@@ -83,7 +84,7 @@ def read_curve(path: Path, table: Table, lines: Iterable[Line], bad: BadLines) -
         raise InputError(f"{path}: rows are under a second apart; write dates as 2024-12-31 09:00")
     starts = times - times[0]
     ends = np.minimum(starts + step, np.append(starts[1:], np.inf))
-    if ends[-1] > MAX_TRACE_DAYS * 86_400 or counts.max() > _MAX_PER_SECOND * step:
+    if ends[-1] > MAX_TRACE_DAYS * DAY_SECONDS or counts.max() > _MAX_PER_SECOND * step:
         raise InputError(
             f"{path}: the limits are {MAX_TRACE_DAYS} days and {_MAX_PER_SECOND:,.0f} requests "
             "a second"

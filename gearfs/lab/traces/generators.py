@@ -20,9 +20,14 @@ from gearfs.lab.traces.records import (
 from gearfs.text import fields
 from gearfs.text.documents import naming
 from gearfs.text.fields import BYTES, COUNT, FRACTION, NUMBER, SECONDS, required, setting
-from gearfs.text.units import GIB, KIB, MIB, shorten
+from gearfs.text.units import (
+    DAY_SECONDS,
+    GIB,
+    KIB,
+    MIB,
+    shorten,
+)
 
-_DAY_SECONDS = 86_400
 _MONDAY = 1_704_067_200.0  # 1 January 2024
 _MAX_REQUESTS = 10**9
 _SITE_FILES = 2000
@@ -38,7 +43,7 @@ GENERATORS = {
 @dataclass(frozen=True, kw_only=True)
 class Shape:
     rate: float = required(NUMBER.within(1e-6, 1e5), "Mean requests a second")
-    duration: float = required(SECONDS.within(1, MAX_TRACE_DAYS * _DAY_SECONDS))
+    duration: float = required(SECONDS.within(1, MAX_TRACE_DAYS * DAY_SECONDS))
     size: int = required(BYTES.within(1, REGION_BYTES))
     writes: float = required(FRACTION)
     data: int = setting(GIB, BYTES.within(REGION_BYTES, 1 << 50))
@@ -59,7 +64,7 @@ def site_requests(times: Floats, chance: np.random.Generator, median: int = 4 * 
 
 def _daily_weight(times: Floats) -> Floats:
     """From 0 to 1: a quiet night, and a peak at 14:00. Its mean is 0.41."""
-    weight: Floats = 0.06 + 0.94 * np.cos(np.pi * (times / _DAY_SECONDS - 14 / 24)) ** 4
+    weight: Floats = 0.06 + 0.94 * np.cos(np.pi * (times / DAY_SECONDS - 14 / 24)) ** 4
     return weight
 
 

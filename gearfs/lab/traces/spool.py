@@ -17,9 +17,10 @@ from gearfs.lab.traces.records import (
     in_time_order,
 )
 from gearfs.lab.traces.times import show_time
+from gearfs.text.units import DAY_SECONDS, WEEK_SECONDS
 
 _BUCKET_SECONDS = 60
-_STRAY_GAP_SECONDS = 7 * 86_400
+_STRAY_GAP_SECONDS = WEEK_SECONDS
 _STRAY_SHARE = 0.01
 
 
@@ -59,7 +60,7 @@ class Spool(Workload):
         self.start = float(int(first["time"][0]))
         self.seconds = int(last["time"][-1] - self.start) + 1
         self.requests = sum(map(self._size, self._runs))
-        if self.seconds > MAX_TRACE_DAYS * 86_400:
+        if self.seconds > MAX_TRACE_DAYS * DAY_SECONDS:
             span = f"from {show_time(self.start)} to {show_time(self.start + self.seconds)}"
             raise InputError(f"{self.name} runs {span}; the limit is {MAX_TRACE_DAYS} days")
 

@@ -9,10 +9,11 @@ from gearfs.files.rewrite import Span
 from gearfs.pool.jobs.ranking import Ranking
 from gearfs.pool.jobs.work import MAX_BATCH_SPANS, Work
 from gearfs.store.stripe import Tier
+from gearfs.text.units import DAY_SECONDS
 
 _CAUSE = Cause("spreading hot data over groups")
 _WINDOW_SECONDS = 120.0
-_PEAK_HALF_LIFE_SECONDS = 86_400.0
+_PEAK_HALF_LIFE_SECONDS = DAY_SECONDS
 _USABLE_SHARE = 0.8
 
 
