@@ -12,7 +12,7 @@ from gearfs.cli.output import say
 from gearfs.disks.profile import load_profile
 from gearfs.errors import InputError
 from gearfs.pool.catalog import load_recipe
-from gearfs.pool.create import Plan, create_pool, with_chunk
+from gearfs.pool.create import Plan, create_pool
 from gearfs.pool.mountinfo import resolve
 from gearfs.pool.raidtab import read_raidtab
 from gearfs.pool.settings import parse_settings
@@ -24,7 +24,7 @@ def _from_raidtab(path: Path, given: dict[str, str]) -> Plan:
         given.setdefault("default_gear", str(raidtab.default_gear))
     if raidtab.debug:
         given.setdefault("debug", "on")
-    recipe = with_chunk(load_recipe(raidtab.layout), raidtab.chunk_bytes)
+    recipe = load_recipe(raidtab.layout).with_chunk(raidtab.chunk_bytes)
     return Plan(recipe, list(map(resolve, raidtab.disks)), parse_settings(given), raidtab.gears)
 
 
@@ -81,7 +81,7 @@ def create_command(
         plan = Plan(recipe, list(map(resolve, disks)), parse_settings(given), gears)
     plan = dataclasses.replace(
         plan,
-        recipe=with_chunk(plan.recipe, chunk),
+        recipe=plan.recipe.with_chunk(chunk),
         group_size=group_size or 0,
         hot=list(map(resolve, hot)),
         buffers=list(map(resolve, buffers)),

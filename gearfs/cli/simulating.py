@@ -10,12 +10,13 @@ from gearfs.cli.output import counting, print_table
 from gearfs.coding.code import MAX_SLOTS
 from gearfs.errors import GearfsError, InputError
 from gearfs.lab.advise import Needs, Option, advise, candidates
-from gearfs.lab.model.scenario import MAX_DISKS, Scenario, shape_of
+from gearfs.lab.model.scenario import Scenario, shape_of
 from gearfs.lab.model.simulate import POLICIES, Traffic, prepare, simulate
 from gearfs.lab.report.summary import show_ms, show_share
 from gearfs.lab.traces.sources import open_trace
 from gearfs.pool.catalog import load_recipe
 from gearfs.pool.settings import Settings, parse_settings
+from gearfs.store.shape import MAX_DISKS
 from gearfs.text.fields import BYTES, COUNT, FRACTION, SECONDS, Kind, choice
 from gearfs.text.units import MIB, shorten, show_bytes
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gearfs.coding import patterns
 from gearfs.coding.code import MAX_SLOTS, Code, mask_of, slots_of
@@ -56,6 +56,9 @@ class Recipe:
         if self.pattern == "equations":
             return self.data + len(self.parities)
         return self.disks or (self.gears[-1] if self.gears else 4 + self.parity)
+
+    def with_chunk(self, chunk_bytes: int | None) -> "Recipe":
+        return replace(self, chunk=chunk_bytes or self.chunk)
 
     def spelt(self) -> dict[str, str]:
         return fields.spell(self)

@@ -126,14 +126,14 @@ class Gate:
             self.slow = slow
             self._changed()
 
-    def read_cached(self, name: str, offset: int, size: int, user: bool) -> Bytes | None:
-        """Reads from the member's page cache, without leaving the event loop."""
+    def read_cached(self, name: str, offset: int, size: int) -> Bytes | None:
+        """Reads for a user from the member's page cache, without leaving the event loop."""
         if not self.ready or self._media is None:
             return None
         data = self._media.read_cached(name, offset, size)
         if data is not None:
             self.used_at = trio.current_time()
-            self.meter.count(name, offset, size, write=False, user=user, took=0.0)
+            self.meter.count(name, offset, size, write=False, user=True, took=0.0)
         return data
 
     async def call(

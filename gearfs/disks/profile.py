@@ -48,10 +48,6 @@ class Profile:
         return (1 - spinning / disks) * (1 - self.standby_watts / self.idle_watts)
 
 
-def shipped_profiles() -> list[str]:
-    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
-
-
 def load_profile(name_or_file: str) -> Profile:
     path = find_shipped(name_or_file, _FOLDER, "profile")
     keys = read_toml(path)

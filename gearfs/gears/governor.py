@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gearfs.disks.profile import Profile
-from gearfs.errors import InputError
 from gearfs.gears import restoring
 from gearfs.gears.adaptive import AdaptivePolicy, thrift
 from gearfs.gears.demand import Demand
@@ -56,18 +55,6 @@ class Governor:
         self._settings = settings
         self._ration.configure(profile, settings)
         self._adaptive.configure(self._gears, profile, settings)
-
-    @staticmethod
-    def check_settings(settings: GearSettings, top_gear: int) -> None:
-        named = [("default_gear", settings.default_gear)]
-        for key, gear in named + [("schedule", hold.gear) for hold in settings.schedule]:
-            if gear > top_gear:
-                raise InputError(f"{key}: there is no gear {gear}; the top gear is {top_gear}")
-        for key in ("up_threshold", "down_threshold"):
-            if (count := len(getattr(settings, key))) > top_gear:
-                raise InputError(f"{key}: {count} values are too many; the top gear is {top_gear}")
-        if settings.ration_interval > settings.lifetime:
-            raise InputError("ration_interval must not be longer than lifetime")
 
     def observe(self, observation: Observation) -> Decision | None:
         """Takes in one tick, and returns the shift to make, if any."""
@@ -155,25 +142,24 @@ class Governor:
                 return Decision(lower, wish.reason + note)
         return None
 
-    def spun_up(self, disk: int, now: float) -> None:
+    def spun_up(self, disk: int) -> None:
         """Counts a spin-up, whatever caused it."""
         self._ration.spend(disk)
 
-    def ration_left(self, disk: int, now: float) -> int:
-        """`now` earns nothing by itself: time passes only in `observe`, on the steady clock."""
+    def ration_left(self, disk: int) -> int:
         return max(self._ration.balance(disk), 0)
 
-    def may_rest(self, disk: int, now: float) -> bool:
+    def may_rest(self, disk: int) -> bool:
         """False when the disk could not be woken again within its ration."""
         gear = min(self._settings.default_gear, self._top)
         # The default gear never wakes the disks outside it, so they need nothing in hand.
         reserve = 0 if gear and disk not in self._gears[gear] else 1
         return self._ration.balance(disk) >= reserve
 
-    def refusal(self, current: int, wanted: int, now: float) -> str | None:
+    def refusal(self, current: int, wanted: int) -> str | None:
         """Why a manual shift would break the ration, if it would."""
         before, after = self._gears[current], self._gears[wanted]
-        stopping = [disk for disk in sorted(before - after) if not self.may_rest(disk, now)]
+        stopping = [disk for disk in sorted(before - after) if not self.may_rest(disk)]
         if not (spent := self._spent(after - before) + stopping):
             return None
         which = f"disk {spent[0]} has" if len(spent) == 1 else f"{len(spent)} disks have"

@@ -64,6 +64,17 @@ class GearSettings:
         if self.season_weights and (12 % len(self.season_weights) or not any(self.season_weights)):
             raise InputError("season_weights needs 2, 3, 4, 6 or 12 weights, not all of them 0")
 
+    def check_against(self, top_gear: int) -> None:
+        named = [("default_gear", self.default_gear)]
+        for key, gear in named + [("schedule", hold.gear) for hold in self.schedule]:
+            if gear > top_gear:
+                raise InputError(f"{key}: there is no gear {gear}; the top gear is {top_gear}")
+        for key in ("up_threshold", "down_threshold"):
+            if (count := len(getattr(self, key))) > top_gear:
+                raise InputError(f"{key}: {count} values are too many; the top gear is {top_gear}")
+        if self.ration_interval > self.lifetime:
+            raise InputError("ration_interval must not be longer than lifetime")
+
     def upper(self, gear: int) -> float:
         return _of_gear(self.up_threshold, gear)
 

@@ -75,7 +75,7 @@ class Shifter:
         if gear is not None:
             if not 0 <= gear <= top:
                 raise InputError(f"there is no gear {gear}; choose 0 (park) to {top}, or auto")
-            refusal = self.governor.refusal(min(self.gear, top), gear, self._array.clock.now())
+            refusal = self.governor.refusal(min(self.gear, top), gear)
             if refusal and not force:
                 raise GearfsError(f"{refusal}; use --force to shift anyway")
             warning = self.governor.overload_warning(gear)
@@ -175,7 +175,7 @@ class Shifter:
             return False
         if trio.current_time() < self._retry_at.get(number, 0):
             return False
-        return self._forced or self.governor.may_rest(number, array.clock.now())
+        return self._forced or self.governor.may_rest(number)
 
     def _is_leaver(self, gate: Gate) -> bool:
         if gate.number not in self._array.leaving:

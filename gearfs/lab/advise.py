@@ -113,7 +113,7 @@ def _command(scenario: Scenario) -> str:
     shape, given = scenario.shape, dict(scenario.settings.given)
     disks = [f"DISK{number + 1}" for number in shape.data_disks]
     create = ["gearfs", "create", "POOL", *disks, "--layout", shape.recipe.name]
-    if shape.widths:
+    if shape.recipe.pattern == "skewed":
         create += ["--gears", ",".join(map(str, shape.widths))]
     if len(shape.groups) > 1:
         create += ["--group-size", str(shape.layout.disks)]

@@ -12,10 +12,9 @@ from gearfs.coding.layout import Recipe
 from gearfs.disks.array import Cause
 from gearfs.errors import GearfsError
 from gearfs.pool import roles
-from gearfs.pool.create import with_chunk
 from gearfs.pool.jobs import reshaping
 from gearfs.pool.jobs.scrubbing import Findings, scrub
-from gearfs.pool.losses import lost_inodes, paths_of
+from gearfs.pool.losses import LOST_DATA, lost_inodes, paths_of
 from gearfs.pool.pool import Pool
 from gearfs.pool.status import build_status
 from gearfs.pool.uncache import uncache
@@ -91,7 +90,7 @@ async def _sync(pool: Pool, report: Report, settle: bool = False) -> None:
     ]:
         raise GearfsError(f"{behind[0].path} is {behind[0].state}, and was not brought up to date")
     if jobs.work.lost and await _lost_files(pool):
-        raise GearfsError("some data cannot be read; gearfs status --lost lists the files")
+        raise GearfsError(LOST_DATA)
 
 
 async def _commit(pool: Pool, report: Report) -> None:
@@ -205,7 +204,7 @@ async def _relayout(
 ) -> None:
     chosen = fields.build(Recipe, recipe) if recipe else pool.core.shape.recipe
     async with _changing_roles(pool):
-        await roles.relayout(pool.core, with_chunk(chosen, chunk_bytes), widths, group_size)
+        await roles.relayout(pool.core, chosen.with_chunk(chunk_bytes), widths, group_size)
     await _finish_reshaping(pool, report, wait)
 
 

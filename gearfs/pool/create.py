@@ -1,6 +1,5 @@
 """Makes a new pool."""
 
-import dataclasses
 import itertools
 import os
 import time
@@ -11,13 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from gearfs.coding.code import MAX_SLOTS
-from gearfs.coding.layout import Recipe, compile_layout
+from gearfs.coding.layout import Recipe
 from gearfs.disks.label import Label, erase, read_label, write_label
 from gearfs.disks.media import HOME
 from gearfs.disks.profile import load_profile
 from gearfs.errors import DamageError, InputError, describe
-from gearfs.gears.governor import Governor
 from gearfs.meta import keys
 from gearfs.meta.database import FILE_NAME, Database, Tip
 from gearfs.pool.config import Config, Member
@@ -27,10 +24,8 @@ from gearfs.pool.members import Hardware
 from gearfs.pool.mountinfo import pool_mounts
 from gearfs.pool.opening import open_core
 from gearfs.pool.settings import Settings
-from gearfs.store.shape import Shape
+from gearfs.store.shape import Shape, new_shape
 from gearfs.text.paths import require_empty
-
-MAX_DISKS = 4 * MAX_SLOTS
 
 
 @dataclass(frozen=True)
@@ -48,21 +43,8 @@ class Plan:
         return [*self.disks, *self.hot, *self.buffers]
 
     def shape(self) -> Shape:
-        count, size = len(self.disks), self.group_size or len(self.disks)
-        if len(self.paths) > MAX_DISKS:
-            raise InputError(f"a pool has at most {MAX_DISKS} disks")
-        if not count or count % size:
-            raise InputError(f"{count} disks cannot be split into groups of {size}")
-        layout = compile_layout(self.recipe, size, self.widths)
-        if 0 < len(self.hot) <= layout.tolerance:
-            raise InputError(
-                f"{self.recipe.name} needs {layout.tolerance + 1} or more hot disks to keep its "
-                "tolerance"
-            )
-        groups = tuple(tuple(range(first, first + size)) for first in range(0, count, size))
-        hot = tuple(range(count, count + len(self.hot)))
-        buffers = tuple(range(count + len(hot), len(self.paths)))
-        return Shape(self.recipe, layout.widths, groups, hot, buffers)
+        count, extra = len(self.disks), (len(self.hot), len(self.buffers))
+        return new_shape(self.recipe, self.widths, count, self.group_size or count, *extra)
 
 
 class Created(NamedTuple):
@@ -144,7 +126,7 @@ def _undo(folder: Path, paths: Sequence[Path], hardware: Hardware) -> None:
 
 
 def check_settings(settings: Settings, shape: Shape, folder: Path, hardware: Hardware) -> None:
-    Governor.check_settings(settings.gears, shape.top_gear)
+    settings.gears.check_against(shape.top_gear)
     load_profile(settings.pool.flash_profile)
     hardware.driver(folder, folder, settings.power, load_profile(settings.power.profile))
 
@@ -190,7 +172,3 @@ async def _make(folder: Path, plan: Plan, config: Config, hardware: Hardware) ->
         await core.committer.checkpoint()
         in_disks = core.shape.layout.capacity * len(core.shape.groups)
         return Created(core.shape, core.store.space.available_bytes() / in_disks, _warnings(core))
-
-
-def with_chunk(recipe: Recipe, chunk_bytes: int | None) -> Recipe:
-    return dataclasses.replace(recipe, chunk=chunk_bytes) if chunk_bytes else recipe

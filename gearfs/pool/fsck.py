@@ -1,6 +1,5 @@
 """Checks an unmounted pool from end to end, and repairs it if asked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,7 +8,7 @@ from gearfs.errors import DamageError
 from gearfs.meta import keys
 from gearfs.meta.database import Changes
 from gearfs.pool.audit import Audit
-from gearfs.pool.commands import run_command
+from gearfs.pool.commands import Report, run_command
 from gearfs.pool.core import Core
 from gearfs.pool.folder import read_pool_file
 from gearfs.pool.jobs.scrubbing import is_label_sound, unsound_logs, unsound_slots
@@ -17,8 +16,6 @@ from gearfs.pool.losses import lost_inodes, paths_of
 from gearfs.pool.members import Hardware
 from gearfs.pool.pool import open_pool
 from gearfs.pool.recover import recover
-
-Report = Callable[[int, int], None]
 
 _MAX_PROBLEMS = 1000
 
@@ -108,7 +105,10 @@ async def fsck(
             for _ in audit.problems() if corrections else ():
                 pass
             for key, value in audit.repairs.items():
-                pool.core.tables.delete(key) if value is None else pool.core.tables.put(key, value)
+                if value is None:
+                    pool.core.tables.delete(key)
+                else:
+                    pool.core.tables.put(key, value)
         async with open_pool(folder, hardware=hardware) as pool:
             await run_command(pool, "scrub", {}, report)
         verdict, _ = await look()

@@ -11,6 +11,8 @@ from gearfs.pool.core import Core
 from gearfs.store.reader import UnreadableError
 from gearfs.text.paths import printable
 
+LOST_DATA = "some data cannot be read; gearfs status --lost lists the files"
+
 _CAUSE = Cause("a search for lost files")
 _PAUSE_EVERY = 256
 

@@ -126,7 +126,7 @@ class Pool:
 
     def _note_wake(self, number: int, cause: Cause) -> None:
         now = self.core.array.clock.now()
-        self.governor.spun_up(number, now)
+        self.governor.spun_up(number)
         path = self.files.tree.path(cause.inode) if cause.inode else None
         file, process = path and printable(path), _process_name(cause.pid)
         self.ledger.add_wake(

@@ -10,12 +10,11 @@ from gearfs.coding.layout import Recipe, compile_layout
 from gearfs.disks.gate import Gate
 from gearfs.disks.label import Label
 from gearfs.errors import GearfsError, InputError
-from gearfs.gears.governor import Governor
 from gearfs.pool.config import Member
 from gearfs.pool.core import Core
-from gearfs.pool.create import MAX_DISKS, check_apart, check_blank, label_new
+from gearfs.pool.create import check_apart, check_blank, label_new
 from gearfs.pool.members import look
-from gearfs.store.shape import Shape
+from gearfs.store.shape import MAX_DISKS, Shape, in_groups
 from gearfs.text.units import show_bytes
 
 log = logging.getLogger(__name__)
@@ -118,15 +117,14 @@ def _regrouped(shape: Shape, disks: Sequence[int], widths: Sequence[int]) -> Sha
         widths = sorted({min(width, size) for width in shape.widths[:-1]} | {size})
     recipe = dataclasses.replace(shape.recipe, disks=0, gears=())
     layout = compile_layout(recipe, size, widths)
-    groups = tuple(tuple(disks[first : first + size]) for first in range(0, len(disks), size))
+    groups = in_groups(disks, size)
     hot_groups = min(shape.hot_groups, len(groups))
     return Shape(recipe, layout.widths, groups, shape.hot, shape.buffers, hot_groups)
 
 
 def _check_fits(core: Core, shape: Shape) -> None:
-    Governor.check_settings(core.settings.gears, shape.top_gear)
-    if 0 < len(shape.hot) <= shape.tolerance:
-        raise InputError(f"the layout needs {shape.tolerance + 1} or more hot disks, or none")
+    core.settings.gears.check_against(shape.top_gear)
+    shape.check()
     capacity, live = core.store.space.capacity_of(shape), core.store.table.totals.live_bytes
     if live + core.files.contents.pending_bytes > capacity:
         raise GearfsError(
@@ -145,9 +143,8 @@ async def add_disks(core: Core, paths: Sequence[Path], role: str, widths: Sequen
 
     first = core.config.next_disk
     planned = with_disks(tuple(range(first, first + len(paths))))
-    Governor.check_settings(core.settings.gears, planned.top_gear)
-    if 0 < len(planned.hot) <= planned.tolerance:
-        raise InputError(f"the layout needs {planned.tolerance + 1} or more hot disks, or none")
+    core.settings.gears.check_against(planned.top_gear)
+    planned.check()
     await _check_usable(core, paths)
     await _adopt(core, with_disks(tuple([await _enlist(core, path) for path in paths])))
 
@@ -176,15 +173,10 @@ async def relayout(core: Core, recipe: Recipe, widths: Sequence[int], group_size
         raise GearfsError(
             "the layout cannot change while a disk is out; replace or remove it first"
         )
-    if len(disks) % size:
-        raise InputError(f"{len(disks)} disks cannot be split into groups of {size}")
-    if not widths and (recipe.pattern, recipe.parity, size) == (
-        old.recipe.pattern,
-        old.recipe.parity,
-        old.layout.disks,
-    ):
+    groups = in_groups(disks, size)
+    alike = (recipe.pattern, recipe.parity) == (old.recipe.pattern, old.recipe.parity)
+    if not widths and alike and size == old.layout.disks:
         widths = recipe.gears or old.widths
-    groups = tuple(disks[first : first + size] for first in range(0, len(disks), size))
     shape = Shape(recipe, compile_layout(recipe, size, widths).widths, groups, old.hot, old.buffers)
     _check_fits(core, shape)
     await _adopt(core, shape)

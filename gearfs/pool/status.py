@@ -11,6 +11,7 @@ from gearfs.coding.planner import is_whole
 from gearfs.disks.gate import Gate
 from gearfs.pool.core import Core
 from gearfs.pool.jobs.reshaping import bytes_left
+from gearfs.pool.losses import LOST_DATA
 from gearfs.pool.pool import Pool
 from gearfs.store.reads import shares, stored_parts
 from gearfs.store.stripe import Tier
@@ -41,7 +42,7 @@ def _health(pool: Pool) -> tuple[str, list[str]]:
     grave = [str(committer.halted)] if committer.halted else []
     grave += [str(committer.error.strerror)] if committer.error else []
     if _has_lost_data(pool) or len(out) == len(core.array.gates):
-        grave.append("some data cannot be read; gearfs status --lost lists the files")
+        grave.append(LOST_DATA)
     return "failed" if grave else "degraded" if problems else "ok", problems + grave
 
 
@@ -93,7 +94,7 @@ def _disk(pool: Pool, gate: Gate, gears: list[frozenset[int]]) -> dict[str, Any]
         "written_bytes": account.written_bytes,
         "spin_ups": account.spin_ups,
         "outside_wakes": account.outside_wakes,
-        "ration_left": pool.governor.ration_left(gate.number, core.array.clock.now()),
+        "ration_left": pool.governor.ration_left(gate.number),
         "driver": gate.driver.name,
         "scrubbed_at": member.scrubbed_at,
         "seconds": {state: round(seconds, 3) for state, seconds in account.seconds.items()},

@@ -9,14 +9,14 @@ from contextlib import ExitStack, suppress
 import trio
 
 from gearfs.coding.code import slots_of
-from gearfs.coding.field import Bytes, combine
-from gearfs.coding.planner import Equation, smallest_wake
+from gearfs.coding.field import Bytes
+from gearfs.coding.planner import smallest_wake
 from gearfs.disks.array import Array, Cause
 from gearfs.disks.gate import DiskError, Gate, Lane, Request
 from gearfs.disks.media import Media
 from gearfs.errors import GearfsError
-from gearfs.store.geometry import BLOCK_BYTES, SUM_BYTES, Geometry, framed_bytes
-from gearfs.store.payload import joined
+from gearfs.store.geometry import BLOCK_BYTES
+from gearfs.store.pieces import Fetch, Piece, cut
 from gearfs.store.shard import salt, shard_name, unframe
 from gearfs.store.stripe import Stripe, Tier
 from gearfs.store.table import StripeTable
@@ -35,74 +35,7 @@ class UnreadableError(GearfsError):
         self.stripe_id = stripe_id
 
 
-class _Fetch:
-    """The blocks of one symbol that cover part of a chunk."""
-
-    __slots__ = ("blocks", "factor", "failed", "offset", "size", "skip", "slot")
-
-    def __init__(self, slot: int, factor: int, offset: int, size: int, skip: int) -> None:
-        self.slot = slot
-        self.factor = factor
-        self.offset = offset
-        self.size = size
-        self.skip = skip
-        self.blocks: list[memoryview] | None = None
-        self.failed = False
-
-
-class _Piece:
-    """Bytes `low` to `high` of one chunk."""
-
-    __slots__ = ("bad", "chunk", "fetches", "high", "low", "parts")
-
-    def __init__(self, chunk: int, low: int, high: int) -> None:
-        self.chunk = chunk
-        self.low = low
-        self.high = high
-        self.bad = 0
-        self.fetches: list[_Fetch] = []
-        self.parts: Sequence[Bytes] = ()
-
-    def plan(self, geometry: Geometry, equation: Equation) -> None:
-        lap, block = self.chunk // geometry.code.chunks, BLOCK_BYTES
-        first, skip = divmod(self.low, block)
-        end = -(-self.high // block) * block
-        self.fetches = []
-        for symbol, factor in equation:
-            length = geometry.symbol_length(lap, symbol)
-            if length > self.low:
-                offset = geometry.symbol_offset(lap, symbol) + first * (block + SUM_BYTES)
-                size = framed_bytes(min(end, length) - first * block)
-                slot = geometry.code.symbols[symbol].slot
-                self.fetches.append(_Fetch(slot, factor, offset, size, skip))
-
-    def assemble(self) -> bool:
-        length, terms = self.high - self.low, []
-        for fetch in self.fetches:
-            if fetch.blocks is None:
-                return False
-            blocks = fetch.blocks.copy()
-            blocks[-1] = blocks[-1][: fetch.skip + length - (len(blocks) - 1) * BLOCK_BYTES]
-            blocks[0] = blocks[0][fetch.skip :]
-            terms.append((fetch.factor, blocks))
-        if len(terms) == 1 and terms[0][0] == 1 and sum(map(len, terms[0][1])) == length:
-            self.parts = terms[0][1]
-        else:
-            self.parts = [combine([(factor, joined(blocks)) for factor, blocks in terms], length)]
-        return True
-
-
-def _cut(offset: int, length: int, chunk_bytes: int, step: int) -> list[_Piece]:
-    pieces, end = [], offset + length
-    while offset < end:
-        chunk, low = divmod(offset, chunk_bytes)
-        size = min(end - offset, step - low % step, chunk_bytes - low)
-        pieces.append(_Piece(chunk, low, low + size))
-        offset += size
-    return pieces
-
-
-def _read_all(media: Media, name: str, fetches: list[_Fetch]) -> list[Bytes | OSError]:
+def _read_all(media: Media, name: str, fetches: list[Fetch]) -> list[Bytes | OSError]:
     results: list[Bytes | OSError] = []
     for fetch in fetches:
         try:
@@ -124,15 +57,15 @@ class Reader:
     ) -> list[list[Bytes]]:
         """The parts of each (offset, length). It yields to no other task if all is cached."""
         step = stripe.chunk_bytes if cause.user else _BACKGROUND_PIECE_BYTES
-        cuts = [_cut(*each, stripe.chunk_bytes, step) for each in ranges]
-        pieces = [piece for cut in cuts for piece in cut]
+        groups = [cut(*each, stripe.chunk_bytes, step) for each in ranges]
+        pieces = [piece for group in groups for piece in group]
         if not cause.user:
             await self._in_slices(stripe, pieces, cause)
         elif left := self._from_cache(stripe, pieces, cause):
             await self._from_disks(stripe, left, cause)
-        return [[part for piece in cut for part in piece.parts] for cut in cuts]
+        return [[part for piece in group for part in piece.parts] for group in groups]
 
-    async def _in_slices(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
+    async def _in_slices(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> None:
         """Checking and decoding a whole stripe at once would hold up users' requests."""
         sleepers = self._sleepers(stripe, pieces) or ()
         with self._array.hold(sleepers):
@@ -146,26 +79,23 @@ class Reader:
                     await self._from_disks(stripe, some, cause)
                     first, size = end, 0
 
-    def _from_cache(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> list[_Piece]:
+    def _from_cache(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> list[Piece]:
         """Plans the pieces, reads what needs no waiting, and returns the unfinished ones."""
         geometry, name, gates = stripe.geometry, shard_name(stripe.id), self._array.gates
         masks, left = self._array.masks(stripe.disks), []
         for piece in pieces:
-            usable = stripe.present & ~piece.bad
-            equation = geometry.equation(piece.chunk, masks.serving & usable)
-            equation = equation or geometry.equation(piece.chunk, masks.ready & usable)
-            piece.plan(geometry, equation or ())
+            piece.plan(geometry, stripe.present, masks)
             for fetch in piece.fetches if cause.user else ():
                 gate = gates[stripe.disks[fetch.slot]]
                 if stripe.tier is not Tier.HOT:
                     gate.needed_at = trio.current_time()
-                if (raw := gate.read_cached(name, fetch.offset, fetch.size, True)) is not None:
+                if (raw := gate.read_cached(name, fetch.offset, fetch.size)) is not None:
                     self._check(stripe, fetch, raw)
-            if not (equation and piece.assemble()):
+            if not piece.assemble():
                 left.append(piece)
         return left
 
-    def _check(self, stripe: Stripe, fetch: _Fetch, raw: Bytes) -> None:
+    def _check(self, stripe: Stripe, fetch: Fetch, raw: Bytes) -> None:
         if len(raw) == fetch.size:
             seed = salt(self._pool_id, stripe, fetch.slot)
             fetch.blocks = unframe(raw, seed, fetch.offset)
@@ -173,7 +103,7 @@ class Reader:
             fetch.failed = True
             self.on_damage(stripe, fetch.slot)
 
-    async def _from_disks(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
+    async def _from_disks(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> None:
         with ExitStack() as holds:
             while pieces:
                 if planned := [piece for piece in pieces if piece.fetches]:
@@ -183,25 +113,25 @@ class Reader:
                     await self._array.wake(sleepers, cause)
                 else:
                     return await self._block_by_block(stripe, pieces, cause)
-                pieces = [p for p in pieces if not (p.fetches and p.assemble())]
+                pieces = [p for p in pieces if not p.assemble()]
                 for piece in pieces:
                     piece.bad |= sum({1 << fetch.slot for fetch in piece.fetches if fetch.failed})
                 stripe = self._table.find(stripe.id) or stripe
                 pieces = self._from_cache(stripe, pieces, cause)
         return None
 
-    async def _block_by_block(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
+    async def _block_by_block(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> None:
         """Shards that are damaged in different blocks may still yield each block."""
         chunk_bytes = stripe.chunk_bytes
         for piece in pieces:
             offset, length = piece.chunk * chunk_bytes + piece.low, piece.high - piece.low
-            blocks = _cut(offset, length, chunk_bytes, BLOCK_BYTES)
+            blocks = cut(offset, length, chunk_bytes, BLOCK_BYTES)
             if (len(blocks) == 1 or not piece.bad) and self._sleepers(stripe, [piece]) is None:
                 raise UnreadableError(stripe.id)
             await self._from_disks(stripe, self._from_cache(stripe, blocks, cause), cause)
             piece.parts = [part for block in blocks for part in block.parts]
 
-    def _sleepers(self, stripe: Stripe, pieces: list[_Piece]) -> list[int] | None:
+    def _sleepers(self, stripe: Stripe, pieces: list[Piece]) -> list[int] | None:
         """The fewest disks to wake for the pieces, or None if waking cannot yield one of them."""
         geometry, masks = stripe.geometry, self._array.masks(stripe.disks)
         order = sorted(slots_of(masks.asleep), key=lambda s: self._array.wake_cost(stripe.disks[s]))
@@ -219,8 +149,8 @@ class Reader:
             woken |= sum(1 << slot for slot in slots)
         return [stripe.disks[slot] for slot in slots_of(woken)]
 
-    async def _fetch(self, stripe: Stripe, pieces: list[_Piece], cause: Cause) -> None:
-        by_slot: dict[int, list[_Fetch]] = {}
+    async def _fetch(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> None:
+        by_slot: dict[int, list[Fetch]] = {}
         for piece in pieces:
             for fetch in piece.fetches:
                 if fetch.blocks is None and not fetch.failed:
@@ -233,7 +163,7 @@ class Reader:
         return None
 
     async def _fetch_shard(
-        self, stripe: Stripe, slot: int, fetches: list[_Fetch], cause: Cause
+        self, stripe: Stripe, slot: int, fetches: list[Fetch], cause: Cause
     ) -> None:
         gate, name = self._array.gates[stripe.disks[slot]], shard_name(stripe.id)
         request = Request(name, fetches[0].offset, sum(f.size for f in fetches), cause.user)
@@ -259,7 +189,7 @@ class Reader:
         at_hand = stripe.present & self._array.masks(stripe.disks).ready
         if not stripe.disks or stripe.geometry.is_whole(at_hand):
             return []
-        return self._sleepers(stripe, _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes))
+        return self._sleepers(stripe, cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes))
 
     async def advise(self, stripe: Stripe, offset: int, length: int, wanted: bool) -> None:
         """Has the members read a range ahead, all at once, or let go of its cached pages."""
@@ -268,10 +198,8 @@ class Reader:
         if all(gate.space.in_memory for gate in self._array.gates.values() if gate.ready):
             return
         spans: dict[int, tuple[int, int]] = {}
-        for piece in _cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes):
-            equation = geometry.equation(piece.chunk, masks.serving & stripe.present)
-            equation = equation or geometry.equation(piece.chunk, masks.ready & stripe.present)
-            piece.plan(geometry, equation or ())
+        for piece in cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes):
+            piece.plan(geometry, stripe.present, masks)
             for fetch in piece.fetches:
                 low, high = spans.get(fetch.slot, (fetch.offset, 0))
                 spans[fetch.slot] = min(low, fetch.offset), max(high, fetch.offset + fetch.size)

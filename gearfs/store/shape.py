@@ -2,12 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gearfs.coding.code import slots_of
+from gearfs.coding.code import MAX_SLOTS, slots_of
 from gearfs.coding.layout import Layout, Recipe, compile_layout
+from gearfs.errors import InputError
+
+MAX_DISKS = 4 * MAX_SLOTS
 
 
 class Home(NamedTuple):
@@ -71,6 +74,16 @@ class Shape:
     def homes(self) -> int:
         return 1 if self.hot else self.hot_groups
 
+    def check(self) -> None:
+        """Raises InputError if no pool can have this shape."""
+        if len(self.members) > MAX_DISKS:
+            raise InputError(f"a pool has at most {MAX_DISKS} disks")
+        if len(self.hot) in range(1, self.tolerance + 1):
+            raise InputError(
+                f"{self.recipe.name} needs {self.tolerance + 1} or more hot disks to keep its "
+                "tolerance, or none"
+            )
+
     def group_home(self, index: int, healthy: Set[int]) -> Home | None:
         """A group's layout. With disks gone it narrows, keeping what tolerance it can."""
         disks = tuple(number for number in self.groups[index] if number in healthy)
@@ -111,3 +124,20 @@ class Shape:
         for group in self.groups[1:]:
             gears.append(gears[-1] | (usable & frozenset(group)))
         return gears
+
+
+def in_groups(disks: Sequence[int], size: int) -> tuple[tuple[int, ...], ...]:
+    if not disks or len(disks) % size:
+        raise InputError(f"{len(disks)} disks cannot be split into groups of {size}")
+    return tuple(tuple(disks[first : first + size]) for first in range(0, len(disks), size))
+
+
+def new_shape(
+    recipe: Recipe, widths: Sequence[int], disks: int, group_size: int, hot: int, buffers: int
+) -> Shape:
+    """Numbers the data disks from 0, then the hot disks, then the buffers."""
+    groups, extra = in_groups(range(disks), group_size), range(disks, disks + hot + buffers)
+    widths = compile_layout(recipe, group_size, widths).widths
+    shape = Shape(recipe, widths, groups, tuple(extra[:hot]), tuple(extra[hot:]))
+    shape.check()
+    return shape

@@ -25,7 +25,7 @@ def folder_name(stripe_id: int) -> str:
 
 
 def shard_name(stripe_id: int) -> str:
-    return f"{FOLDER}/{stripe_id >> _FOLDER_BITS:x}/{stripe_id:016x}"
+    return f"{folder_name(stripe_id)}/{stripe_id:016x}"
 
 
 def _header(pool_id: bytes, stripe: Stripe, slot: int) -> bytes:

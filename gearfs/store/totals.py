@@ -16,6 +16,10 @@ class Family(NamedTuple):
     disks: tuple[int, ...]
 
 
+def family_of(stripe: Stripe) -> Family:
+    return Family(stripe.tier, stripe.code.id, stripe.disks)
+
+
 class FamilySums(msgspec.Struct, array_like=True):
     stripes: int = 0
     length: int = 0
@@ -48,7 +52,7 @@ class Totals:
     def add(self, stripe: Stripe | None, sign: int) -> None:
         if stripe is None:
             return
-        family = Family(stripe.tier, stripe.code.id, stripe.disks)
+        family = family_of(stripe)
         sums = self.families.setdefault(family, FamilySums())
         sums.stripes += sign
         sums.length += sign * stripe.length
@@ -66,7 +70,7 @@ class Totals:
             self.disks[number].dirty_bytes += sign * size
 
     def add_live(self, stripe: Stripe, change: int) -> None:
-        self.families[Family(stripe.tier, stripe.code.id, stripe.disks)].live_bytes += change
+        self.families[family_of(stripe)].live_bytes += change
         self.live_bytes += change
 
     def tier(self, tier: Tier) -> FamilySums:

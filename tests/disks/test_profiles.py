@@ -3,15 +3,17 @@ from importlib import resources
 
 import pytest
 
-from gearfs.disks.profile import load_profile, shipped_profiles
+from gearfs.disks.profile import load_profile
 from gearfs.errors import InputError
+
+SHIPPED = resources.files("gearfs.disks") / "profiles"
 
 
 def text_of(name: str) -> str:
-    return (resources.files("gearfs.disks") / "profiles" / f"{name}.toml").read_text()
+    return (SHIPPED / f"{name}.toml").read_text()
 
 
-@pytest.mark.parametrize("name", shipped_profiles())
+@pytest.mark.parametrize("name", sorted(path.stem for path in SHIPPED.glob("*.toml")))
 def test_each_shipped_figure_has_a_source_or_is_called_an_estimate(name):
     assert load_profile(name.upper()).name == name
     text = text_of(name)

@@ -45,11 +45,11 @@ class Rig:
 
     def wake(self, disks):
         for disk in disks:
-            self.governor.spun_up(disk, self.now)
+            self.governor.spun_up(disk)
             self.spin_ups[disk] += 1
 
     def left(self, disk=7):
-        return self.governor.ration_left(disk, self.now)
+        return self.governor.ration_left(disk)
 
     def restarted(self, now):
         return Rig(now=now, saved=json.loads(json.dumps(self.governor.saved())))
@@ -207,9 +207,9 @@ def test_a_spent_disk_keeps_spinning_and_a_manual_shift_is_refused():
     rig = Rig(gear=3)
     rig.wake([2] * 76)
     assert rig.run(DAY, tick=60) == 2
-    assert not rig.governor.may_rest(2, rig.now)
-    assert "disk 2 has no spin-ups left" in rig.governor.refusal(2, 1, rig.now)
-    assert rig.governor.refusal(2, 3, rig.now) is None
+    assert not rig.governor.may_rest(2)
+    assert "disk 2 has no spin-ups left" in rig.governor.refusal(2, 1)
+    assert rig.governor.refusal(2, 3) is None
     assert rig.run(WEEK, tick=60) == 1
 
 
@@ -297,4 +297,4 @@ def test_every_setting_reads_back_from_its_spelling():
 )
 def test_a_bad_setting_is_named(key, value, words):
     with pytest.raises(InputError, match=words):
-        Governor.check_settings(fields.build(GearSettings, {key: value}), 3)
+        fields.build(GearSettings, {key: value}).check_against(3)

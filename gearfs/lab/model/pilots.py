@@ -93,13 +93,13 @@ class Governed(Pilot):
         self.bank.rest_buffers(0)
 
     def _ration(self) -> None:
-        governor, now = self._governor, self._workload.start + self.now
+        governor = self._governor
         for disk in self.scenario.gears[-1]:
             drive = self.bank.drives[disk]
             for _ in range(self._reported[disk], drive.spin_ups):
-                governor.spun_up(disk, now)
+                governor.spun_up(disk)
             self._reported[disk] = drive.spin_ups
-            drive.wakes_left = max(governor.ration_left(disk, now), governor.may_rest(disk, now))
+            drive.wakes_left = max(governor.ration_left(disk), governor.may_rest(disk))
 
     def _advance(
         self, block: Block, stripes: Stripes, until: int

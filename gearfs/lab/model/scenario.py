@@ -4,15 +4,10 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from gearfs.coding.code import MAX_SLOTS
-from gearfs.coding.layout import Recipe, compile_layout
+from gearfs.coding.layout import Recipe
 from gearfs.disks.profile import Profile, load_profile
-from gearfs.errors import InputError
-from gearfs.gears.governor import Governor
 from gearfs.pool.settings import Settings, parse_settings
-from gearfs.store.shape import Shape
-
-MAX_DISKS = 256
+from gearfs.store.shape import Shape, new_shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +21,7 @@ class Scenario:
     flash_bytes: int = 10**12
 
     def __post_init__(self) -> None:
-        Governor.check_settings(self.settings.gears, self.shape.top_gear)
+        self.settings.gears.check_against(self.shape.top_gear)
 
     @functools.cached_property
     def profile(self) -> Profile:
@@ -99,17 +94,7 @@ def shape_of(
     ssds: int = 0,
     buffers: int = 0,
 ) -> Shape:
-    """Numbers the disks from 0. Gears, where given, are those of one group."""
+    """Gears, where given, are those of one group. Counts that are left out follow from them."""
     group_disks = group_disks or (widths[-1] if widths and not disks else disks)
     group_disks = group_disks or recipe.usual_disks
-    disks = disks or group_disks
-    if disks + ssds + buffers > MAX_DISKS or group_disks > MAX_SLOTS:
-        raise InputError(f"the limits are {MAX_DISKS} disks, and {MAX_SLOTS} in a group")
-    if disks % group_disks:
-        raise InputError(f"{disks} disks do not divide into groups of {group_disks}")
-    layout = compile_layout(recipe, group_disks, widths)
-    if 0 < ssds <= layout.tolerance:
-        raise InputError(f"{recipe.name} needs {layout.tolerance + 1} or more SSDs for hot data")
-    groups = tuple(tuple(range(at, at + group_disks)) for at in range(0, disks, group_disks))
-    extra = range(disks, disks + ssds + buffers)
-    return Shape(recipe, tuple(widths), groups, tuple(extra[:ssds]), tuple(extra[ssds:]))
+    return new_shape(recipe, widths, disks or group_disks, group_disks, ssds, buffers)

@@ -15,7 +15,7 @@ from gearfs.pool.core import Core
 from gearfs.pool.jobs.work import Work
 from gearfs.store.space import dense_capacity
 from gearfs.store.stripe import Stripe, Tier
-from gearfs.store.totals import Family
+from gearfs.store.totals import Family, family_of
 
 _REBUILD = Cause("a rebuild")
 _RESHAPE = Cause("a change of shape")
@@ -23,13 +23,9 @@ _RESHAPE = Cause("a change of shape")
 _WASTE_SHARE = 0.02
 
 
-def _family(stripe: Stripe) -> Family:
-    return Family(stripe.tier, stripe.code.id, stripe.disks)
-
-
 def _stripes_of(work: Work, families: Set[Family]) -> Iterator[Stripe]:
     for tier in sorted({Tier(family.tier) for family in families}):
-        yield from (s for s in work.core.store.table.of_tier(tier) if _family(s) in families)
+        yield from (s for s in work.core.store.table.of_tier(tier) if family_of(s) in families)
 
 
 def _replaced(core: Core) -> set[Family]:

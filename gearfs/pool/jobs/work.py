@@ -12,6 +12,7 @@ from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, DiskFullError
 from gearfs.files.rewrite import Outcome, Span, in_runs, live_spans, rewrite
 from gearfs.pool.core import Core
+from gearfs.pool.losses import LOST_DATA
 from gearfs.store.mend import mend
 from gearfs.store.placement import Conditions, Placement, even_chunk, place_cold, place_hot
 from gearfs.store.reader import UnreadableError
@@ -64,8 +65,7 @@ class Work:
         for stripe_id in stripe_ids:
             if len(self.lost) < _MAX_LOST:
                 self.lost.add(stripe_id)
-            message = "some data cannot be read; gearfs status --lost lists the files"
-            self.core.alerts.send("data-lost", message)
+            self.core.alerts.send("data-lost", LOST_DATA)
 
     async def mend(self, stripe: Stripe, targets: Mapping[int, int], cause: Cause) -> bool:
         """If the stripe is too damaged to mend, what can be read of it moves to a new one."""
