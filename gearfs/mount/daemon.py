@@ -1,14 +1,10 @@
 """The daemon's life: open the pool, serve it, and leave everything durable."""
 
-import ctypes
-import gc
 import logging
 import logging.handlers
 import os
-import resource
 import signal
 import socket
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,6 +18,7 @@ from gearfs.mount.handlers import Handlers
 from gearfs.mount.loop import RequestLoop
 from gearfs.mount.options import Options
 from gearfs.mount.server import Server, listening
+from gearfs.mount.tuning import tune_process
 from gearfs.pool.folder import LOG_FILE
 from gearfs.pool.mountinfo import find_mount
 from gearfs.pool.pool import Pool, open_pool
@@ -32,8 +29,6 @@ log = logging.getLogger(__name__)
 _FLUSH_SECONDS = 60.0
 # The first status after a mount should show the gear settled, but a slow flush must not delay it.
 _SETTLE_SECONDS = 0.5
-# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
-_MALLOC_OPTIONS = {-1: 64 * MIB, -3: 32 * MIB, -8: 1}
 
 
 def _start_log(folder: Path, foreground: bool) -> None:
@@ -44,21 +39,6 @@ def _start_log(folder: Path, foreground: bool) -> None:
         rotating = logging.handlers.RotatingFileHandler
         handlers.append(rotating(folder / LOG_FILE, "a", MIB, 1, errors="backslashreplace"))
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=handlers)
-
-
-def _tune_process() -> None:
-    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 1 << 16), hard_limit))
-    # A request should not wait long for a thread that is encoding or committing.
-    sys.setswitchinterval(0.0001)
-    # glibc would map and unmap each large buffer, and faulting in its pages costs more than the
-    # copy that fills it.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        for option, value in _MALLOC_OPTIONS.items():
-            mallopt(option, value)
-    # The caches hold many objects and no cycles, and each full collection stalls every request.
-    gc.freeze()
-    gc.set_threshold(50_000, 20, 100)
 
 
 def _tell_systemd(message: str) -> None:
@@ -120,7 +100,7 @@ async def _serve(
     with listening(folder) as listener:
         async with trio.open_nursery() as nursery:
             with _attached(Handlers(pool, nursery, options.atime), folder, point, options):
-                _tune_process()
+                tune_process()
                 pool.start(nursery)
                 nursery.start_soon(server.serve, pool, listener)
                 nursery.start_soon(announce)

@@ -6,6 +6,7 @@ stands in for the few calls that it makes. One task serves requests inline. Anot
 only when a handler really waits.
 """
 
+import math
 import select
 import time
 import types
@@ -18,9 +19,12 @@ import trio
 
 TESTED_VERSIONS = ("3.5.",)
 
-# Polling costs energy, so it happens only within a burst: when the last wait was this short.
+# Polling costs energy, so it happens only within a burst: when the last two waits were this short.
 _BURST_SECONDS = 300e-6
 _POLL_SECONDS = 100e-6
+# A streaming writer pauses for longer, to copy. Then the loop sleeps, but still not through trio.
+_STREAM_SECONDS = 1e-3
+_DOZE_MILLISECONDS = 1
 _TURN_SECONDS = 2e-3
 _SHARED_TURN_SECONDS = 200e-6
 
@@ -45,7 +49,7 @@ class RequestLoop:
         self._stopping = False
         self._poll = select.poll()
         self._fd = -1
-        self._in_burst = False
+        self._waits = math.inf, math.inf
         self._turn_ends = 0.0
 
     async def run(self) -> None:
@@ -122,23 +126,32 @@ class RequestLoop:
         if fd != self._fd:
             self._fd = fd
             self._poll.register(fd, select.POLLIN)
-        poll, clock = self._poll.poll, time.perf_counter
-        began = clock()
-        if began < self._turn_ends:
-            # A waiting handler needs the scheduler to run before it can reply, so do not poll.
-            until = began + _POLL_SECONDS if self._in_burst and self._workers == 1 else 0.0
-            while not poll(0):
-                if clock() > until:
-                    break
-            else:
-                return
+        began = time.perf_counter()
+        in_turn = began < self._turn_ends
+        if in_turn and self._linger(began):
+            self._waits = self._waits[1], time.perf_counter() - began
+            return
         if self._stopping:
             raise trio.ClosedResourceError
         self._reader_is_waiting = True
         await trio.lowlevel.wait_readable(fd)
         self._reader_is_waiting = False
-        now = clock()
-        self._in_burst = now - began < _BURST_SECONDS or (
-            self._in_burst and began >= self._turn_ends
-        )
+        now = time.perf_counter()
+        # At the end of a turn the other tasks run, and their time is no pause of the caller's.
+        if in_turn or now - began < _BURST_SECONDS:
+            self._waits = self._waits[1], now - began
         self._turn_ends = now + (_TURN_SECONDS if self._workers == 1 else _SHARED_TURN_SECONDS)
+
+    def _linger(self, began: float) -> bool:
+        """Waits for the next request without the scheduler, if one is likely to come soon."""
+        poll, longest = self._poll.poll, max(self._waits)
+        # A waiting handler needs the scheduler to run before it can reply.
+        if self._workers > 1 or longest > _STREAM_SECONDS:
+            return bool(poll(0))
+        if longest > _BURST_SECONDS:
+            return bool(poll(_DOZE_MILLISECONDS))
+        clock, until = time.perf_counter, began + _POLL_SECONDS
+        while not poll(0):
+            if clock() > until:
+                return False
+        return True

@@ -11,7 +11,7 @@ import trio
 from gearfs.disks.gate import DiskError
 from gearfs.errors import DamageError, fail
 from gearfs.pool.core import Core
-from gearfs.pool.jobs import compaction, destaging, reshaping
+from gearfs.pool.jobs.freeing import free_more
 from gearfs.pool.jobs.runner import Jobs
 from gearfs.store.stripe import Tier
 from gearfs.text.units import MIB
@@ -22,6 +22,7 @@ CHANGE_BYTES = 512
 """What one change to the metadata is charged."""
 
 _SLICE_BYTES = 4 * MIB
+_SLICE_WRITES = 12
 _PENDING_BYTES = 48 * MIB
 _UNWRITTEN_BYTES = 48 * MIB
 # A writer gets ENOSPC rather than wait for moves that only shuffle data about.
@@ -68,11 +69,13 @@ class Intake:
         if core.committer.database_error:
             await core.committer.commit()
         # Writers who came earlier and are waiting for room go first.
-        if self._lock.locked() or self._must_wait(cost):
+        must_queue = self._lock.locked() or self._is_backed_up()
+        if must_queue or (room := self._allowance(piecemeal=True)) < cost:
             async with self._lock:
                 await self._wait_for_room(cost)
-        room = min(self._allowance(piecemeal=True), self._folder_room(cost))
-        self.credit = min(_SLICE_BYTES, room) - cost
+            room = self._allowance(piecemeal=True)
+        credit = max(_SLICE_BYTES, _SLICE_WRITES * cost)
+        self.credit = min(credit, room, self._folder_room(cost)) - cost
 
     async def _bound_metadata(self) -> None:
         core = self._core
@@ -95,13 +98,14 @@ class Intake:
             raise fail(errno.ENOSPC)
         return max(free, cost)
 
-    def _must_wait(self, cost: int) -> bool:
+    def _is_backed_up(self) -> bool:
+        """Seals what has waited too long, and says whether the disks have yet to catch up."""
         contents, writer = self._core.files.contents, self._core.store.writer
         contents.stripe_bytes = self._space.hot_stripe_bytes
         if contents.pending_bytes > max(_PENDING_BYTES, contents.stripe_bytes):
             contents.seal_down_to(contents.pending_bytes - contents.stripe_bytes)
         busy = writer.unwritten_bytes > max(_UNWRITTEN_BYTES, contents.stripe_bytes)
-        return bool(self._core.committer.error or writer.stuck or busy or self._allowance() < cost)
+        return bool(self._core.committer.error or writer.stuck or busy)
 
     def folder_free_bytes(self) -> int:
         try:
@@ -141,7 +145,7 @@ class Intake:
     async def _wait_for_room(self, cost: int) -> None:
         core, writer = self._core, self._core.store.writer
         best, fruitless = (-math.inf, -math.inf), 0
-        while self._must_wait(cost):
+        while self._is_backed_up() or self._allowance() < cost:
             if core.committer.error or writer.stuck:
                 await self._jobs.work.empty_trash()
                 await core.committer.commit()
@@ -177,7 +181,7 @@ class Intake:
         return self.used_bytes(), self._space.available_bytes() // MIB
 
     async def _make_room(self, cost: int) -> None:
-        """Takes the cheapest step that may free something, or notes that there is none."""
+        """Takes one step that may free something, or notes that there is none."""
         core, work, before = self._core, self._jobs.work, self._state()
         freed = False
         try:
@@ -187,7 +191,8 @@ class Intake:
                 # A degraded pool promises only what is free now, but its garbage can still go.
                 promised = self.available_bytes() >= cost or not core.is_whole
                 enough = self._allowance() >= cost or self._state() != before
-                freed = enough or (promised and await self._free_more())
+                freed = enough or (promised and await free_more(self._jobs))
+                self._nothing_to_demote |= promised and not freed
         except DamageError as error:
             core.committer.halt(error)
         except Exception as error:
@@ -195,21 +200,3 @@ class Intake:
         finally:
             self._making_room, self._full_at = False, None if freed else (cost, before)
             core.committer.committed.ring()
-
-    async def _free_more(self) -> bool:
-        work = self._jobs.work
-        if await work.wake_for_trash():
-            return True
-        if await destaging.destage(work, "the pool needs the room"):
-            return True
-        if await compaction.compact_once(work, wake=True):
-            return True
-        with suppress(DiskError):
-            if await self._jobs.tiering.demote_once():
-                return True
-        if await compaction.compact_once(work, wake=True, thorough=True):
-            return True
-        if await compaction.merge_all_short(work) or await reshaping.widen_once(work):
-            return True
-        self._nothing_to_demote = True
-        return False

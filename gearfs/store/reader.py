@@ -3,6 +3,7 @@
 import errno
 import functools
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 
@@ -24,7 +25,7 @@ from gearfs.store.table import StripeTable
 # A disk that takes longer is read around, if the code allows, until it answers a probe.
 _PATIENCE_SECONDS = 2.0
 _BACKGROUND_PIECE_BYTES = 4 * BLOCK_BYTES
-_BACKGROUND_SLICE_BYTES = 8 * BLOCK_BYTES
+_SLICE_BYTES_A_DISK = 8 * BLOCK_BYTES
 
 
 class UnreadableError(GearfsError):
@@ -66,18 +67,22 @@ class Reader:
         return [[part for piece in group for part in piece.parts] for group in groups]
 
     async def _in_slices(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> None:
-        """Checking and decoding a whole stripe at once would hold up users' requests."""
-        sleepers = self._sleepers(stripe, pieces) or ()
+        """Checking and decoding a whole stripe at once would hold up users' requests.
+
+        A slice runs across the stripe, so that all its disks read together.
+        """
+        sleepers, width = self._sleepers(stripe, pieces) or (), len(stripe.disks)
+        pieces = sorted(pieces, key=lambda p: (p.chunk // width, p.low // _BACKGROUND_PIECE_BYTES))
         with self._array.hold(sleepers):
             await self._array.wake(sleepers, cause)
-            first = size = 0
+            first, asked = 0, Counter[int]()
             for end, piece in enumerate(pieces, 1):
-                size += piece.high - piece.low
-                if size >= _BACKGROUND_SLICE_BYTES or end == len(pieces):
-                    stripe = self._table.find(stripe.id) or stripe
-                    some = self._from_cache(stripe, pieces[first:end], cause)
-                    await self._from_disks(stripe, some, cause)
-                    first, size = end, 0
+                piece.plan(stripe.geometry, stripe.present, self._array.masks(stripe.disks))
+                for fetch in piece.fetches:
+                    asked[fetch.slot] += fetch.size
+                if end == len(pieces) or max(asked.values(), default=0) >= _SLICE_BYTES_A_DISK:
+                    await self._from_disks(stripe, pieces[first:end], cause)
+                    stripe, first, asked = self._table.find(stripe.id) or stripe, end, Counter()
 
     def _from_cache(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> list[Piece]:
         """Plans the pieces, reads what needs no waiting, and returns the unfinished ones."""

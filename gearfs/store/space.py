@@ -120,8 +120,12 @@ class Space:
     def hot_margin(self) -> dict[int, int]:
         if not self.shape.is_tiered:
             return {}
-        least, gates = self.working_bytes + 2 * self.shard_bytes, self._array.gates.items()
-        return {n: max(least, min(gate.space.total_bytes // 32, 64 * GIB)) for n, gate in gates}
+        least = self.working_bytes + 2 * self.shard_bytes
+        margins = dict.fromkeys(self._array.gates, least)
+        for peers in self._filesystems():
+            part = min(peers[0].space.total_bytes // len(peers) // 32, 64 * GIB)
+            margins |= {peer.number: max(least, part) for peer in peers}
+        return margins
 
     def _net(self, raw_bytes: float) -> int:
         shard = self.shard_bytes

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import trio
 
@@ -5,7 +7,7 @@ from gearfs.errors import GearfsError, InputError
 from gearfs.pool.catalog import load_recipe
 from tests.pool.test_space import fill_up, total
 from tests.simulated import KIB, MIB, TwinPool, assorted, differences, noise, simulated
-from tests.twin import Disk
+from tests.twin import Disk, TwinMedia
 
 
 async def assert_survives(twin, files, failures=1):
@@ -182,4 +184,25 @@ async def test_wear_past_the_threshold_exchanges_roles_by_itself(tmp_path):
             await trio.sleep(5)
         await trio.sleep(700)
         assert twin.sleepers() == [0, 1]
+    await twin.assert_holds(files)
+
+
+@simulated
+async def test_a_lost_parity_is_rebuilt_from_all_the_data_disks_together(tmp_path):
+    twin = await TwinPool(tmp_path, megabytes=256).create()
+    order, read = [], TwinMedia.read
+
+    def noted(media, name, *span):
+        order.extend([media] * name.startswith("shards"))
+        return read(media, name, *span)
+
+    async with twin.opened() as live:
+        files = await live.fill({"film": noise(0, 8 * MIB)})
+        live.pin("film", b"cold")
+        await live.command("sync", settle=True)
+        with mock.patch.object(TwinMedia, "read", noted):
+            old, new = twin.paths[4], twin.new_disk(256)
+            await live.command("replace", old=str(old), new=str(new), wait=True)
+    assert len(order) == 64
+    assert all(len(set(order[at : at + 8])) >= 3 for at in range(0, 56, 8))
     await twin.assert_holds(files)

@@ -1,9 +1,11 @@
 import errno
 import random
+from unittest import mock
 
 import pytest
 import trio
 
+from gearfs.pool import intake
 from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulate, simulated
 from tests.sweep import POOLS
 
@@ -194,4 +196,30 @@ async def test_moving_many_tiny_files_reads_each_block_about_once(tmp_path):
         await live.command("sync", settle=True)
         assert live.status()["tiers"]["cold"] == total(files)
         assert live.status()["disks"][0]["read_bytes"] < 5 * total(files)
+    await twin.assert_holds(files)
+
+
+@simulated
+async def test_members_that_share_a_filesystem_share_its_margin_too(tmp_path):
+    twin = TwinPool(tmp_path, "paraid5", 16, gears=(4, 16), megabytes=256)
+    for disk in twin.disks.values():
+        disk.filesystem = twin[0].filesystem
+    await twin.create()
+    async with twin.mounted() as live:
+        files = await live.fill({"f": BLOCK})
+        assert live.status()["tiers"] == {"hot": total(files), "cold": 0, "staged": 0}
+
+
+@simulated
+async def test_a_writer_gets_enospc_when_making_room_only_shuffles_data(tmp_path):
+    async def busy_for_nothing(jobs):
+        steps.append(jobs)
+        return True
+
+    steps = []
+    twin = await TwinPool(tmp_path, megabytes=12, chunk=128 * KIB).create()
+    async with twin.opened() as live:
+        with mock.patch.object(intake, "free_more", busy_for_nothing):
+            files = await fill_up(live)
+    assert 30 < len(steps) < 100
     await twin.assert_holds(files)

@@ -1,0 +1,24 @@
+"""Makes room for a writer who waits, even if that wakes disks."""
+
+from contextlib import suppress
+
+from gearfs.disks.gate import DiskError
+from gearfs.pool.jobs import compaction, destaging, reshaping
+from gearfs.pool.jobs.runner import Jobs
+
+
+async def free_more(jobs: Jobs) -> bool:
+    """Takes the cheapest step that may free something. Returns False if there is none."""
+    work = jobs.work
+    if await work.wake_for_trash():
+        return True
+    if await destaging.destage(work, "the pool needs the room"):
+        return True
+    if await compaction.compact_once(work, wake=True):
+        return True
+    with suppress(DiskError):
+        if await jobs.tiering.demote_once():
+            return True
+    if await compaction.compact_once(work, wake=True, thorough=True):
+        return True
+    return await compaction.merge_all_short(work) or await reshaping.widen_once(work)
