@@ -35,7 +35,8 @@ PAGES = [
 ]
 STRIPE = Stripe(7, Tier.HOT, patterns.skewed((3, 5), 1), 0, 4096, 15_000, (0, 1, 2, 3, 4))
 DATA = bytes(range(250)) * 60
-SHARD = b"".join(shard.encode(POOL, STRIPE, 0, lambda chunk: DATA[chunk * 4096 :][:4096]))
+SLICES = shard.encode(POOL, STRIPE, 0, lambda chunk, low, size: DATA[chunk * 4096 + low :][:size])
+SHARD = b"".join(part for parts in SLICES for part in parts)
 
 
 def edited(sound, source):

@@ -214,6 +214,9 @@ class TwinMedia:
         file.unsynced.append((offset, data))
         self._disk.counted_bytes += _pages(len(file.content))
 
+    def push(self, name):
+        self._enter()
+
     def sync(self, name):
         self._enter(f"sync {name}")
         self._find(name).sync()

@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _POWER_TIMEOUT_SECONDS = 180.0
+_READING_SECONDS = 2.0
 _MAX_CACHED_MASKS = 4096
 
 
@@ -81,6 +82,11 @@ class Array:
 
     def awake(self) -> frozenset[int]:
         return frozenset(number for number, gate in self.gates.items() if gate.ready)
+
+    def is_being_read(self) -> bool:
+        """Whether users have read from any of the disks within the last moments."""
+        since = self.clock.steady() - _READING_SECONDS * self.clock.speed
+        return any(gate.meter.read_at > since for gate in self.gates.values())
 
     def masks(self, disks: tuple[int, ...]) -> Masks:
         if (masks := self._masks.get(disks)) is not None:

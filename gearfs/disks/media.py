@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from gearfs.coding.field import Bytes
+from gearfs.errors import fail
 
 HOME = "gearfs-disk"
 """The folder, inside a member directory, that holds all that gearfs stores there."""
 
 _MAX_OPEN_FILES = 64
 _MAX_VECTORS = 1024
+_WRITE_AND_WAIT = 7
 _TMPFS_MAGIC = 0x01021994
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -56,6 +58,9 @@ class Media(Protocol):
 
     def write(self, name: str, offset: int, buffers: Sequence[Bytes]) -> None:
         """A write at offset 0 makes the file anew."""
+
+    def push(self, name: str) -> None:
+        """Waits until the drive has been sent what was written. That makes nothing durable."""
 
     def sync(self, name: str) -> None: ...
     def make_folder(self, name: str) -> bool:
@@ -231,6 +236,13 @@ class Directory:
             offset += size
         self._writing[name] = file
 
+    def push(self, name: str) -> None:
+        file, whole = self._writing.get(name) or self._open(name, os.O_WRONLY), ctypes.c_int64(0)
+        # A write-back error is reported only once, so `sync` would not see this one.
+        failed = _libc.sync_file_range(file.fd, whole, whole, _WRITE_AND_WAIT)
+        if failed and ctypes.get_errno() not in (errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP):
+            raise fail(ctypes.get_errno())
+
     def sync(self, name: str) -> None:
         file = self._writing.pop(name, None) or self._open(name, os.O_RDONLY)
         os.fsync(file.fd)
@@ -267,4 +279,4 @@ class Directory:
         # ext4's first pass commits its journal, which dirties the blocks that the second writes.
         for _ in range(2):
             if _libc.syncfs(home.fd):
-                raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+                raise fail(ctypes.get_errno())

@@ -1,5 +1,7 @@
 """One disk's load, and its modelled energy."""
 
+import math
+
 import msgspec
 
 from gearfs.disks.clock import Clock
@@ -35,6 +37,8 @@ class Meter:
         self.user_requests = 0
         self.was_read = False
         """Whether users have read from it since the last `take_load`."""
+        self.read_at = -math.inf
+        """When they last did, on the steady clock."""
         self._clock = clock
         self._accounted_at = clock.steady()
         self._work_seconds = 0.0
@@ -68,7 +72,8 @@ class Meter:
         self._work_seconds += busy
         if user:
             self.user_requests += 1
-            self.was_read |= not write
+            if not write:
+                self.was_read, self.read_at = True, now
             self._free_at = free_at
             load = self._load
             load[0] += 1

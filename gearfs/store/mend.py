@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from gearfs.coding.code import slots_of
 from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, Lane, Request
-from gearfs.store.payload import joined
+from gearfs.store.payload import Payload
 from gearfs.store.shard import is_sound, shard_name
 from gearfs.store.store import Store
 from gearfs.store.stripe import Stripe
@@ -22,10 +22,10 @@ async def mend(store: Store, stripe: Stripe, targets: Mapping[int, int], cause: 
     chunks = sorted({chunk for pair in pairs for chunk, _ in geometry.terms(*pair)})
     addresses = [(stripe.id, c * stripe.chunk_bytes, geometry.chunk_length(c)) for c in chunks]
     with store.array.hold(filled.values()), store.table.pinned(stripe.id):
-        parts = dict(zip(chunks, await store.read(addresses, cause), strict=True))
+        found = dict(zip(chunks, map(Payload, await store.read(addresses, cause)), strict=True))
         await store.array.wake(filled.values(), cause)
         written = await store.writer.write_shards(
-            stripe, filled, lambda c: joined(parts[c]), cause, {}
+            stripe, filled, lambda chunk, low, size: found[chunk].view(low, size), cause, {}
         )
     # The stripe may have changed, or died, while the shards were written.
     if (now := store.table.find(stripe.id)) is None:

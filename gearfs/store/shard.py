@@ -1,7 +1,8 @@
 """The shard file: a header, then blocks that each end in a checksum."""
 
+import itertools
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
@@ -16,8 +17,10 @@ FOLDER = "shards"
 _HEADER = struct.Struct("<8sH16sQQIIHH2x")
 _MAGIC = b"GEARFSSH"
 _FOLDER_BITS = 10
+_SLICE_BYTES = 8 * BLOCK_BYTES
 
-ChunkSource = Callable[[int], Bytes]
+ChunkSource = Callable[[int, int, int], Bytes]
+"""Takes a chunk's number, an offset in it and a size. Past the chunk's end it gives less."""
 
 
 def folder_name(stripe_id: int) -> str:
@@ -50,26 +53,48 @@ def unframe(raw: Bytes, seed: int, offset: int) -> list[memoryview] | None:
     return blocks
 
 
-def encode(pool_id: bytes, stripe: Stripe, slot: int, chunk: ChunkSource) -> list[Bytes]:
+def encode(pool_id: bytes, stripe: Stripe, slot: int, chunk: ChunkSource) -> Iterator[list[Bytes]]:
+    """A shard's bytes, a slice at a time."""
     geometry, header = stripe.geometry, _header(pool_id, stripe, slot)
     seed = xxh3_64_intdigest(header)
     parts: list[Bytes] = [header + xxh3_64_digest(header)]
-    offset = HEADER_BYTES
+    offset, given = HEADER_BYTES, 0
     for lap, symbol in geometry.symbols(slot):
         if gap := geometry.symbol_offset(lap, symbol) - offset:
             parts.append(bytes(gap))
             offset += gap
-        terms = [(factor, chunk(index)) for index, factor in geometry.terms(lap, symbol)]
-        content = memoryview(combine(terms, geometry.symbol_length(lap, symbol)))
-        for at in range(0, len(content), BLOCK_BYTES):
-            block = content[at : at + BLOCK_BYTES]
-            parts += block, xxh3_64_digest(block, seed ^ offset)
-            offset += len(block) + SUM_BYTES
-    return parts
+        terms, length = geometry.terms(lap, symbol), geometry.symbol_length(lap, symbol)
+        for low in range(0, length, _SLICE_BYTES):
+            if offset - given >= _SLICE_BYTES:
+                yield parts
+                parts, given = [], offset
+            size = min(_SLICE_BYTES, length - low)
+            content = memoryview(combine([(f, chunk(c, low, size)) for c, f in terms], size))
+            for at in range(0, size, BLOCK_BYTES):
+                block = content[at : at + BLOCK_BYTES]
+                parts += block, xxh3_64_digest(block, seed ^ offset)
+                offset += len(block) + SUM_BYTES
+    yield parts
+
+
+def _write_gently(media: Media, name: str, slices: Iterable[list[Bytes]]) -> None:
+    """A read then queues behind one slice at the drive, and not behind the whole shard."""
+    offset = 0
+    for parts in slices:
+        if offset:
+            media.push(name)
+        media.write(name, offset, parts)
+        offset += sum(map(len, parts))
 
 
 def write_shard(
-    media: Media, stripe_id: int, parts: list[Bytes], *, replacing: bool, keep_cached: bool
+    media: Media,
+    stripe_id: int,
+    slices: Iterable[list[Bytes]],
+    *,
+    replacing: bool,
+    keep_cached: bool,
+    gently: bool,
 ) -> Space:
     """Makes a shard durable. `replacing` keeps the old file readable until the new one is whole."""
     name, folder = shard_name(stripe_id), folder_name(stripe_id)
@@ -79,7 +104,10 @@ def write_shard(
             media.sync(parent)
     draft = name + ".new" if replacing else name
     try:
-        media.write(draft, 0, parts)
+        if gently:
+            _write_gently(media, draft, slices)
+        else:
+            media.write(draft, 0, list(itertools.chain.from_iterable(slices)))
         media.sync(draft)
     except OSError:
         media.remove(draft)

@@ -143,7 +143,7 @@ class Writer:
             present = await self.write_shards(
                 stripe,
                 {slot: disks[slot] for slot in slots},
-                lambda chunk: payload.view(chunk * chunk_bytes, chunk_bytes),
+                lambda chunk, low, size: payload.view(chunk * chunk_bytes + low, size),
                 cause,
                 claim,
             )
@@ -161,15 +161,20 @@ class Writer:
         written = 0
         # The mount's own page cache holds what was streamed. Small stripes are soon merged.
         keep_cached = stripe.length < self._space.shard_bytes
+        gently = not cause.user and self._array.is_being_read()
 
         async def write_one(slot: int, number: int) -> None:
             nonlocal written
             replacing = bool(stripe.present >> slot & 1)
 
             def work(media: Media) -> DiskSpace:
-                parts = encode(self._pool_id, stripe, slot, chunk)
                 return write_shard(
-                    media, stripe.id, parts, replacing=replacing, keep_cached=keep_cached
+                    media,
+                    stripe.id,
+                    encode(self._pool_id, stripe, slot, chunk),
+                    replacing=replacing,
+                    keep_cached=keep_cached,
+                    gently=gently,
                 )
 
             gate = self._array.gates[number]

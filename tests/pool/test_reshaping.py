@@ -206,3 +206,20 @@ async def test_a_lost_parity_is_rebuilt_from_all_the_data_disks_together(tmp_pat
     assert len(order) == 64
     assert all(len(set(order[at : at + 8])) >= 3 for at in range(0, 56, 8))
     await twin.assert_holds(files)
+
+
+@pytest.mark.parametrize("read_meanwhile", [False, True])
+@simulated
+async def test_a_rebuild_writes_in_slices_only_while_users_read(tmp_path, read_meanwhile):
+    twin = await TwinPool(tmp_path, megabytes=256).create()
+    async with twin.opened() as live:
+        files = await live.fill({"film": noise(0, 7 * MIB + 12_345)})
+        live.pin("film", b"cold")
+        await live.command("sync", settle=True)
+        if read_meanwhile:
+            await live.read("film", 0, 1)
+        new, changes = twin.new_disk(256), []
+        twin.disks[new].before_change = changes.append
+        await live.command("replace", old=str(twin.paths[4]), new=str(new), wait=True)
+    assert sum(change.startswith("write shards") for change in changes) == 1 + 7 * read_meanwhile
+    await assert_survives(twin, files)
