@@ -6,12 +6,15 @@ It mounts filesystems and drops the machine's page cache, so it needs root and a
 """
 
 import argparse
+import os
 import statistics
 import tempfile
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import scale
 import workloads
 from filesystems import EXT4, GEARFS, MERGERFS, Kind, Mounted, fresh
 from workloads import Figures, postmark
@@ -45,9 +48,9 @@ BENCHMARKS = {
     "fio": Benchmark(workloads.small_blocks),
     "latency": Benchmark(workloads.latency, [GEARFS]),
     "idle": Benchmark(workloads.idle, [GEARFS], "loop", once=True),
-    "wide": Benchmark(workloads.wide_pool, [Kind("gearfs", "paraid6", disks=24)], once=True),
-    "500k-files": Benchmark(workloads.many_files([10_000, 500_000]), [GEARFS], once=True),
-    "5m-files": Benchmark(workloads.many_files([10_000, 5_000_000]), [GEARFS], once=True),
+    "wide": Benchmark(scale.wide_pool, [Kind("gearfs", "paraid6", disks=24)]),
+    "500k-files": Benchmark(scale.many_files(500_000), [GEARFS], once=True),
+    "5m-files": Benchmark(scale.many_files(500_000, 5_000_000), [GEARFS], once=True),
 }
 
 
@@ -74,6 +77,11 @@ def show(figure: str, by_kind: dict[Kind, list[float]], peer: str) -> None:
         print(f"    {kind.name:24}{medians[kind]:10.5g}  {spread:24}{ratio}", flush=True)
 
 
+def stolen_seconds() -> float:
+    """The processor time that a virtual machine's host has withheld. It skews every figure."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}")
@@ -86,9 +94,11 @@ def main() -> None:
         Path(scratch).chmod(0o755)
         for name in arguments.names or BENCHMARKS:
             print(name, flush=True)
-            benchmark = BENCHMARKS[name]
+            benchmark, began, stolen = BENCHMARKS[name], time.monotonic(), stolen_seconds()
             for figure, by_kind in measure(benchmark, arguments.runs, Path(scratch)).items():
                 show(figure, by_kind, benchmark.peer)
+            share = (stolen_seconds() - stolen) / (time.monotonic() - began) / (os.cpu_count() or 1)
+            print(f"  the host withheld {share:.1%} of the processors' time", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,11 +14,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import trio
-from filesystems import EXT4, Mounted, gearfs, run
+from filesystems import Mounted, gearfs, run
 
 from gearfs.lab import nginx
-from gearfs.pool.pool import open_pool
 
 Figures = dict[str, float]
 MIB = 1 << 20
@@ -208,82 +206,3 @@ def idle(mounted: Mounted) -> Figures:
     run("sync", "-f", *mounted.members)
     share = 100 * figures["daemon CPU s"] / figures["seconds"]
     return {"% of a core": share, "sectors written": mounted.device_counts(6) - before}
-
-
-def _anonymous_mib(mounted: Mounted) -> float:
-    assert mounted.daemon
-    status = Path(f"/proc/{mounted.daemon.pid}/status").read_text()
-    return int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) / 1024
-
-
-def _operation_us(top: Path, files: int, turn: int) -> float:
-    """A look-up and a read of an old file, then the making and deleting of a new one beside it."""
-    numbers, began = random.Random(turn).sample(range(files), 5000), time.perf_counter()
-    for number in numbers:
-        folder = Path(f"{top}/{number // 100_000}/{number // 100 % 1000}")
-        (folder / "new").write_bytes((folder / f"file{number}").read_bytes())
-        (folder / "new").unlink()
-    return (time.perf_counter() - began) / len(numbers) * 1e6
-
-
-async def _checkpoint(folder: Path) -> tuple[float, int]:
-    async with open_pool(folder) as pool:
-        began = time.perf_counter()
-        await pool.core.committer.checkpoint()
-        return time.perf_counter() - began, pool.core.journal.checkpoint_bytes()
-
-
-def wide_pool(mounted: Mounted) -> Figures:
-    """Large cold files on many disks, as most of a big pool would be."""
-    figures, mebibytes = Figures(), 2816
-    mounted.stop()
-    empty_bytes = trio.run(_checkpoint, mounted.pool)[1]
-    mounted.start()
-    write_stream(mounted.top / "film", mebibytes)
-    os.setxattr(mounted.top / "film", "user.gearfs.pin", b"cold")
-    gearfs("sync", mounted.top, "--settle")
-    terabytes = mebibytes * MIB / 1e12
-    shards = sum(1 for member in mounted.members for _ in member.glob("*/shards/*/*"))
-    (spare := mounted.base / "spare").mkdir()
-    with timed(mounted, figures, "scrub"):
-        gearfs("scrub", mounted.top)
-    run("rm", "-r", *mounted.members[1].iterdir())
-    with timed(mounted, figures, "rebuild"):
-        gearfs("disk", "replace", mounted.top, mounted.members[1], spare)
-    mounted.stop()
-    metadata_bytes = trio.run(_checkpoint, mounted.pool)[1] - empty_bytes
-    rates = {
-        f"{job}, MiB/s of the pool's data": mebibytes / figures[job] for job in ("scrub", "rebuild")
-    }
-    return rates | {
-        "shard files a TB": shards / terabytes,
-        "metadata MB a TB": metadata_bytes / terabytes / 1e6,
-    }
-
-
-def many_files(counts: list[int]) -> Callable[[Mounted], Figures]:
-    def workload(mounted: Mounted) -> Figures:
-        assert mounted.kind is not EXT4
-        figures, made = Figures(), 0
-        for count in counts:
-            peak = 0.0
-            while made < count:
-                make_files(mounted.top, 10_000, made)
-                made, peak = made + 10_000, max(peak, _anonymous_mib(mounted))
-            mounted.stop()
-            seconds, size = trio.run(_checkpoint, mounted.pool)
-            figures[f"{count} files: checkpoint s"] = seconds
-            figures[f"{count} files: checkpoint bytes a file"] = size / count
-            began = time.perf_counter()
-            gearfs("mount", mounted.pool, mounted.top)
-            figures[f"{count} files: mount s"] = time.perf_counter() - began
-            gearfs("unmount", mounted.top)
-            mounted.start()
-            figures[f"{count} files: us per operation"] = _operation_us(mounted.top, count, count)
-            figures[f"{count} files: anonymous MiB"] = max(peak, _anonymous_mib(mounted))
-            figures[f"{count} files: LMDB bytes a file"] = (
-                mounted.pool / "meta.lmdb"
-            ).stat().st_size / count
-        return figures
-
-    return workload

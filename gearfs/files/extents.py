@@ -34,6 +34,9 @@ def _overlap(extents: list[Extent], offset: int, end: int) -> tuple[int, int]:
     first = bisect.bisect_left(extents, (offset,))
     if first and extents[first - 1][0] + extents[first - 1][1] > offset:
         first -= 1
+    # A small read ends in the extent where it began, and a second search would cost as much again.
+    if first + 1 < len(extents) and extents[first][0] < end <= extents[first + 1][0]:
+        return first, first + 1
     return first, bisect.bisect_left(extents, (end,), first)
 
 

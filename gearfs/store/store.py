@@ -41,6 +41,21 @@ class Store:
     def _source(self, stripe_id: int) -> Payload | Stripe:
         return self.writer.unwritten.get(stripe_id) or self.table.get(stripe_id)
 
+    async def _read_stripe(
+        self, stripe: Stripe, ranges: list[tuple[int, int]], cause: Cause
+    ) -> list[list[Bytes]]:
+        """Ranges that follow each other are read as one, so that no block is fetched for each."""
+        if len(ranges) == 1:
+            return await self.reader.read(stripe, ranges, cause)
+        runs: list[tuple[int, int]] = []
+        places = []
+        for offset, length in ranges:
+            start, size = runs.pop() if runs and sum(runs[-1]) == offset else (offset, 0)
+            places.append((len(runs), size, length))
+            runs.append((start, size + length))
+        found = list(map(Payload, await self.reader.read(stripe, runs, cause)))
+        return [found[run].parts(skip, length) for run, skip, length in places]
+
     async def read(self, addresses: Sequence[Address], cause: Cause) -> list[list[Bytes]]:
         """The parts of each address, as they were when the call began."""
         ranges: dict[int, list[tuple[int, int]]] = {}
@@ -57,7 +72,7 @@ class Store:
                     if cause.user:
                         self.reads.count(source, ranges[stripe_id][0][0])
                         self.on_read(source, cause)
-                    parts = await self.reader.read(source, ranges[stripe_id], cause)
+                    parts = await self._read_stripe(source, ranges[stripe_id], cause)
                 results[stripe_id] = iter(parts)
         finally:
             self.table.unpin(ranges)

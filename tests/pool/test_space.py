@@ -223,3 +223,15 @@ async def test_a_writer_gets_enospc_when_making_room_only_shuffles_data(tmp_path
             files = await fill_up(live)
     assert 30 < len(steps) < 100
     await twin.assert_holds(files)
+
+
+@simulated
+async def test_reading_through_a_scattered_file_fetches_each_block_once(tmp_path):
+    twin = await TwinPool(tmp_path, "raid0", 1, chunk=128 * KIB).create()
+    async with twin.opened() as live:
+        for first in range(4):
+            for at in range(4 * KIB * first, 512 * KIB, 16 * KIB):
+                await live.write("f", BLOCK[at : at + 4 * KIB], at)
+            await live.commit()
+        assert await live.read("f") == BLOCK[: 512 * KIB]
+        assert live.status()["disks"][0]["read_bytes"] < 520 * KIB
