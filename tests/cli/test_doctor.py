@@ -62,7 +62,7 @@ def test_the_file_that_smartd_was_started_with_is_the_one_read(fake):
     assert "/opt/smart.conf" in findings(fake)[0]
 
 
-def test_udisks_is_found(fake):
+def test_udisks_is_found_with_the_drives_that_it_polls(fake):
     fake.write("proc/71/comm", "udisksd\n")
     (found,) = findings(fake)
     assert "udisks polls sdc" in found and "mask" in found

@@ -74,7 +74,7 @@ def test_every_section_has_a_recipe():
 
 
 @pytest.mark.parametrize("title", RECIPES)
-def test_recipe(new_pool, scratch, title):
+def test_each_recipe_gets_the_files_back(new_pool, scratch, title):
     pool = new_pool().mount()
     for name, data in FILES.items():
         (pool.point / name).write_bytes(data)

@@ -39,7 +39,7 @@ def test_d2_and_d3_need_one_wake_and_the_cheapest_disk_is_chosen():
     assert len(smallest_wake(MDS.code, (2, 3), mask_of([0, 6, 7]), (1, 2, 3, 4, 5), 6)) == 2
 
 
-def test_write_groups():
+def test_each_write_group_is_some_data_disks_and_their_parities():
     assert groups(FLAT) == [[0, 5, 6, 7], [1, 5, 6], [2, 5, 7], [3, 6, 7], [4, 7]]
     assert groups(SYMMETRIC)[0] == [0, 5, 6]
     assert [len(group) for group in groups(MDS)] == [6] * 6
@@ -49,7 +49,7 @@ def test_write_groups():
         assert all(sources(MDS, chunk, group.slots) for chunk in range(6))
 
 
-def test_failure_counts():
+def test_the_codes_fail_on_just_the_sets_that_the_paper_counts():
     assert list(fatal_sets(FLAT.code, 255, 2)) == [(4, 7)]
     pairs, triples, quadruples = (list(fatal_sets(SYMMETRIC.code, 255, size)) for size in (2, 3, 4))
     minimal = [q for q in quadruples if not set(itertools.combinations(q, 3)) & set(triples)]

@@ -53,7 +53,7 @@ def test_every_kind_of_file_and_attribute_survives_a_remount(pool, need_root):
     assert os.statvfs(top).f_namemax == 255
 
 
-def test_every_rename_flag(pool, need_root):
+def test_every_rename_flag_does_what_the_manual_says(pool, need_root):
     a, b, folder = pool.point / "a", pool.point / "b", pool.point / "d"
     a.write_text("a"), b.write_text("b"), (folder / "sub").mkdir(parents=True)
     assert rename(a, b, NOREPLACE) == errno.EEXIST

@@ -22,7 +22,7 @@ from gearfs.text import fields, units
         (units.parse_counts, "2, 4 8", (2, 4, 8)),
     ],
 )
-def test_human_units(parse, text, value):
+def test_sizes_and_durations_are_read_in_human_units(parse, text, value):
     assert parse(text) == pytest.approx(value)
 
 
