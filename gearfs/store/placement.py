@@ -58,9 +58,11 @@ def even_chunk(length: int, chunks: int) -> int:
 
 def _at(home: Home, tier: Tier, stripe_id: int, length: int) -> Placement:
     layout, nominal = home.layout, home.layout.recipe.chunk
-    # A short stripe takes smaller chunks, since a partly filled row costs a whole parity.
+    # A short stripe takes smaller chunks, since a partly filled row costs a whole parity. With
+    # no parity to save, that would only spread it over more disks, and keep them awake.
     rows = -(-length // (layout.lanes * nominal))
-    chunk_bytes = min(nominal, even_chunk(length, rows * layout.lanes))
+    even = even_chunk(length, rows * layout.lanes)
+    chunk_bytes = min(nominal, even) if any(layout.code.rows) else nominal
     start = layout.start_of(stripe_id)
     return Placement(tier, layout.code, start, chunk_bytes, home.disks, layout.write_slots)
 

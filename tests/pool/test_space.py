@@ -235,3 +235,12 @@ async def test_reading_through_a_scattered_file_fetches_each_block_once(tmp_path
             await live.commit()
         assert await live.read("f") == BLOCK[: 512 * KIB]
         assert live.status()["disks"][0]["read_bytes"] < 520 * KIB
+
+
+@pytest.mark.parametrize(("layout", "shards"), [("raid0", 2), ("raid10", 4), ("raid5", 8)])
+@simulated
+async def test_a_short_stripe_is_spread_only_to_save_parity(tmp_path, layout, shards):
+    twin = await TwinPool(tmp_path, layout, 8, chunk=128 * KIB).create()
+    async with twin.opened() as live:
+        await live.fill({"f": BLOCK[: 224 * KIB]})
+    assert sum(len(disk.files("shards")) for disk in twin.disks.values()) == shards
