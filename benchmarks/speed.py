@@ -14,17 +14,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import postmark
 import scale
 import workloads
 from filesystems import EXT4, GEARFS, MERGERFS, Kind, Mounted, fresh
-from workloads import Figures, postmark
+from workloads import Figures
 
 PEERS = [EXT4, *MERGERFS, GEARFS]
-THESIS = [
-    Kind("raid0", "raid0", disks=4),
-    Kind("paraid0, gear 1", "paraid0", "2,4", 1, 4),
-    Kind("paraid0, gear 2", "paraid0", "2,4", 2, 4),
-]
 DEGRADED = Kind("gearfs, reconstructing", missing=True)
 
 
@@ -32,15 +28,14 @@ class Benchmark(NamedTuple):
     workload: Callable[[Mounted], Figures]
     kinds: Sequence[Kind] = PEERS
     medium: str = "directory"
-    peer: str = "mergerfs"
     once: bool = False
 
 
 BENCHMARKS = {
-    "postmark": Benchmark(postmark(5000, 20_000, "500 20000")),
-    "thesis-1k": Benchmark(postmark(1000, 50_000), THESIS, peer="raid0"),
-    "thesis-20k": Benchmark(postmark(20_000, 50_000), THESIS, peer="raid0"),
-    "thesis-20k-long": Benchmark(postmark(20_000, 100_000), THESIS, peer="raid0"),
+    "postmark": Benchmark(postmark.alone("number 5000", "transactions 20000", "size 500 20000")),
+    "thesis-1k": Benchmark(postmark.thesis(1000, 50_000), [postmark.RAID0]),
+    "thesis-20k": Benchmark(postmark.thesis(20_000, 50_000), [postmark.RAID0]),
+    "thesis-20k-long": Benchmark(postmark.thesis(20_000, 100_000), [postmark.RAID0]),
     "nginx": Benchmark(workloads.web),
     "streams": Benchmark(workloads.streams, [*PEERS, DEGRADED], "tmpfs"),
     "find": Benchmark(workloads.cold_find),
@@ -66,13 +61,13 @@ def measure(benchmark: Benchmark, runs: int, scratch: Path) -> dict[str, dict[Ki
     return results
 
 
-def show(figure: str, by_kind: dict[Kind, list[float]], peer: str) -> None:
+def show(figure: str, by_kind: dict[Kind, list[float]]) -> None:
     medians = {kind: statistics.median(values) for kind, values in by_kind.items()}
     best = max if "/s" in figure else min
-    peer_value = best((value for kind, value in medians.items() if kind.family == peer), default=0)
+    peer_value = best((value for kind, value in medians.items() if kind in MERGERFS), default=0)
     print(f"  {figure}")
     for kind, values in by_kind.items():
-        ratio = f"{medians[kind] / peer_value:6.2f} x best {peer}" if peer_value else ""
+        ratio = f"{medians[kind] / peer_value:6.2f} x best mergerfs" if peer_value else ""
         spread = f"({min(values):.5g} to {max(values):.5g})"
         print(f"    {kind.name:24}{medians[kind]:10.5g}  {spread:24}{ratio}", flush=True)
 
@@ -96,7 +91,7 @@ def main() -> None:
             print(name, flush=True)
             benchmark, began, stolen = BENCHMARKS[name], time.monotonic(), stolen_seconds()
             for figure, by_kind in measure(benchmark, arguments.runs, Path(scratch)).items():
-                show(figure, by_kind, benchmark.peer)
+                show(figure, by_kind)
             share = (stolen_seconds() - stolen) / (time.monotonic() - began) / (os.cpu_count() or 1)
             print(f"  the host withheld {share:.1%} of the processors' time", flush=True)
 

@@ -31,23 +31,6 @@ def timed(mounted: Mounted, figures: Figures, name: str = "seconds") -> Iterator
     figures["daemon CPU s"] = figures.get("daemon CPU s", 0) + mounted.cpu_seconds() - cpu
 
 
-def postmark(files: int, transactions: int, sizes: str = "") -> Callable[[Mounted], Figures]:
-    def workload(mounted: Mounted) -> Figures:
-        lines = [f"location {mounted.top}", f"number {files}", f"transactions {transactions}"]
-        lines += ["subdirectories 20"] + [f"size {sizes}"] * bool(sizes)
-        figures = Figures()
-        with timed(mounted, figures):
-            output = run(
-                "postmark", text="".join(f"set {line}\n" for line in lines) + "run\nquit\n"
-            )
-            mounted.make_durable()
-        if "Error" in output:
-            raise RuntimeError(output)
-        return figures
-
-    return workload
-
-
 def web(mounted: Mounted) -> Figures:
     names = [f"{number}.html" for number in range(1000)]
     for name in names:
