@@ -3,23 +3,27 @@
 import os
 import random
 import re
+import stat
 import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 
 import trio
 from filesystems import GEARFS, Mounted, fresh, gearfs, run
 from workloads import MIB, Figures, make_files, timed, write_stream
 
+from gearfs.files.inodes import ROOT
+from gearfs.pool.intake import CHANGE_BYTES
 from gearfs.pool.pool import open_pool
 
 FEW_FILES = 10_000
+FILES_THROUGH_FUSE = 100_000
 
 
-def _anonymous_mib(mounted: Mounted) -> float:
-    assert mounted.daemon
-    status = Path(f"/proc/{mounted.daemon.pid}/status").read_text()
+def _anonymous_mib(pid: int) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
     return int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) / 1024
 
 
@@ -95,13 +99,41 @@ def _mount_seconds(mounted: Mounted) -> float:
     return seconds
 
 
+async def _fill_directly(folder: Path, first: int, end: int) -> float:
+    """Does what `make_files` has the daemon do, with the same commits and jobs but without FUSE,
+    which would take an hour. Returns this process's peak anonymous MiB."""
+    caller, peak = SimpleNamespace(uid=0, gid=0, umask=0), 0.0
+    async with open_pool(folder) as pool, trio.open_nursery() as nursery:
+        pool.start(nursery)
+        tree = pool.files.tree
+        for start in range(first, end, 100):
+            await pool.intake.admit(100 * (CHANGE_BYTES + 164))
+            parent = ROOT
+            for name in b"%d" % (start // 100_000), b"%d" % (start // 100 % 1000):
+                found = tree.lookup(parent, name)
+                parent = (found or tree.make(parent, name, stat.S_IFDIR | 0o755, caller)).number
+            for number in range(start, start + 100):
+                inode = tree.make(parent, b"file%d" % number, stat.S_IFREG | 0o644, caller)
+                pool.files.contents.write(inode.number, 0, bytes(100))
+            peak = max(peak, _anonymous_mib(os.getpid()))
+            await trio.lowlevel.checkpoint()
+        nursery.cancel_scope.cancel()
+    return peak
+
+
 def many_files(*counts: int) -> Callable[[Mounted], Figures]:
     def workload(mounted: Mounted) -> Figures:
         figures, made, peak = Figures(), 0, 0.0
         for count in counts:
+            mounted.stop()
+            peak = max(
+                peak, trio.run(_fill_directly, mounted.pool, made, count - FILES_THROUGH_FUSE)
+            )
+            made = count - FILES_THROUGH_FUSE
+            mounted.start()
             while made < count:
                 make_files(mounted.top, 1000, made)
-                made, peak = made + 1000, max(peak, _anonymous_mib(mounted))
+                made, peak = made + 1000, max(peak, _anonymous_mib(mounted.daemon.pid))
             mounted.stop()
             # The first mount has the journal to read, and the later ones a fresh checkpoint.
             mounts = [_mount_seconds(mounted)]
@@ -109,11 +141,12 @@ def many_files(*counts: int) -> Callable[[Mounted], Figures]:
             mounts += _mount_seconds(mounted), _mount_seconds(mounted)
             found = _beside_a_small_pool(mounted, count) | {
                 "slowest of three mounts, s": max(mounts),
-                "peak anonymous MiB": max(peak, _anonymous_mib(mounted)),
+                "peak anonymous MiB": max(peak, _anonymous_mib(mounted.daemon.pid)),
                 "checkpoint s": seconds,
                 "checkpoint bytes a file": size / count,
                 "LMDB bytes a file": (mounted.pool / "meta.lmdb").stat().st_size / count,
             }
+            print(f"  {count} files made", flush=True)
             figures |= {f"{count} files: {name}": value for name, value in found.items()}
         return figures
 
