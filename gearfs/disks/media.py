@@ -4,6 +4,7 @@ import ctypes
 import errno
 import fcntl
 import os
+import resource
 import threading
 import weakref
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from gearfs.errors import fail
 HOME = "gearfs-disk"
 """The folder, inside a member directory, that holds all that gearfs stores there."""
 
-_MAX_OPEN_FILES = 64
+_MAX_OPEN_FILES = 4096
 _MAX_VECTORS = 1024
 _WRITE_AND_WAIT = 7
 _TMPFS_MAGIC = 0x01021994
@@ -87,6 +88,15 @@ class _Descriptor:
             close(self.fd)  # type: ignore[operator]
 
 
+_opened: "weakref.WeakSet[Directory]" = weakref.WeakSet()
+
+
+def _open_files_allowed() -> int:
+    """A read of a shard that is not open needs a thread. The members share half of the limit."""
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return min(_MAX_OPEN_FILES, max(1, limit // 2 // max(1, len(_opened))))
+
+
 def _is_tmpfs(fd: int) -> bool:
     status = (ctypes.c_long * 32)()
     return not _libc.fstatfs(fd, status) and status[0] == _TMPFS_MAGIC
@@ -137,9 +147,10 @@ class Directory:
         file = self._reading.get(name)
         if file is None:
             file = self._open(name, os.O_RDONLY)
+            allowed = _open_files_allowed()
             with self._guard:
                 self._reading[name] = file
-                if len(self._reading) > _MAX_OPEN_FILES:
+                while len(self._reading) > allowed:
                     del self._reading[next(iter(self._reading))]
         return file
 
@@ -153,6 +164,7 @@ class Directory:
             self._path.mkdir(0o700, exist_ok=True)
         self._home = self._keep(os.open(self._path, os.O_RDONLY | os.O_DIRECTORY))
         self._in_memory = _is_tmpfs(self._home.fd)
+        _opened.add(self)
         if create:
             self.sync("..")
 
@@ -160,6 +172,7 @@ class Directory:
         fcntl.flock(self._folder().fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def close(self) -> None:
+        _opened.discard(self)
         self._home = None
         self._reading, self._writing, self._folders = {}, {}, set()
         with self._guard:

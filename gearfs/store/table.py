@@ -55,6 +55,7 @@ class StripeTable:
         self._recorded_totals = Totals(tables.get(keys.TOTALS))
         self._changed: dict[int, Stripe] = {}
         self._cache: dict[int, Stripe] = {}
+        self._owner_counts: dict[int, int] = {}
         self._codes: dict[int, Code] = {}
         self._trash: dict[tuple[int, int], int | None] = {}
 
@@ -123,6 +124,15 @@ class StripeTable:
     def owners(self, stripe_id: int) -> list[Owner]:
         """Every segment that was ever written into the stripe. Some may have moved on."""
         return list(_OWNER.iter_unpack(self.tables.get(keys.one(keys.OWNERS, stripe_id)) or b""))
+
+    def owner_count(self, stripe_id: int) -> int:
+        """Jobs ask after every commit, and a stripe of tiny files has a long list of owners."""
+        if stripe_id not in self._owner_counts:
+            if len(self._owner_counts) >= _MAX_CACHED:
+                self._owner_counts = {}
+            packed = self.tables.get(keys.one(keys.OWNERS, stripe_id)) or b""
+            self._owner_counts[stripe_id] = len(packed) // _OWNER.size
+        return self._owner_counts[stripe_id]
 
     def is_owner(self, stripe_id: int, owner: Owner) -> bool:
         return _OWNER.pack(*owner) in (self.tables.get(keys.one(keys.OWNERS, stripe_id)) or b"")

@@ -5,6 +5,7 @@ from unittest import mock
 import pytest
 import trio
 
+from gearfs.meta import keys
 from gearfs.pool import intake
 from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulate, simulated
 from tests.sweep import POOLS
@@ -244,3 +245,14 @@ async def test_a_short_stripe_is_spread_only_to_save_parity(tmp_path, layout, sh
     async with twin.opened() as live:
         await live.fill({"f": BLOCK[: 224 * KIB]})
     assert sum(len(disk.files("shards")) for disk in twin.disks.values()) == shards
+
+
+@simulated
+async def test_stripes_full_of_files_are_not_read_again_after_each_commit(tmp_path):
+    twin = await TwinPool(tmp_path, "raid0", 1).create()
+    async with twin.opened() as live:
+        await live.fill({f"d/{number}": b"x" for number in range(1500)})
+        await live.pool.jobs.run_once("compaction")
+        with mock.patch.object(live.core.tables, "get", wraps=live.core.tables.get) as get:
+            await live.pool.jobs.run_once("compaction")
+        assert [call for call in get.mock_calls if call.args[0].startswith(keys.OWNERS)] == []

@@ -48,10 +48,10 @@ async def compact_once(work: Work, *, wake: bool = False, thorough: bool = False
 
 
 async def _merge(work: Work, buckets: Iterable[int], below: int, least: int, wake: bool) -> bool:
-    owners = work.core.store.table.owners
+    owner_count = work.core.store.table.owner_count
     for tier in Tier.HOT, Tier.COLD:
         found = itertools.islice(_loose(work, buckets, tier, wake), _MERGE_SCAN)
-        stripes = [s for s in found if s.length < below and len(owners(s.id)) < _FULL_OF_FILES]
+        stripes = [s for s in found if s.length < below and owner_count(s.id) < _FULL_OF_FILES]
         if len(stripes) >= least and await work.repack(stripes, tier, _CAUSE):
             return True
     return False
