@@ -75,9 +75,7 @@ class Shape:
         return 1 if self.hot else self.hot_groups
 
     def check(self) -> None:
-        """Raises InputError if no pool can have this shape."""
-        if len(self.members) > MAX_DISKS:
-            raise InputError(f"a pool has at most {MAX_DISKS} disks")
+        """Raises InputError if the hot disks are too few to keep the tolerance."""
         if len(self.hot) in range(1, self.tolerance + 1):
             raise InputError(
                 f"{self.recipe.name} needs {self.tolerance + 1} or more hot disks to keep its "
@@ -136,6 +134,8 @@ def new_shape(
     recipe: Recipe, widths: Sequence[int], disks: int, group_size: int, hot: int, buffers: int
 ) -> Shape:
     """Numbers the data disks from 0, then the hot disks, then the buffers."""
+    if disks + hot + buffers > MAX_DISKS:
+        raise InputError(f"a pool has at most {MAX_DISKS} disks")
     groups, extra = in_groups(range(disks), group_size), range(disks, disks + hot + buffers)
     widths = compile_layout(recipe, group_size, widths).widths
     shape = Shape(recipe, widths, groups, tuple(extra[:hot]), tuple(extra[hot:]))

@@ -153,6 +153,7 @@ def test_every_shipped_layout_serves_reads_and_writes(lab, layout):
         ("web --hot 1", "2 or more hot disks"),
         ("web --set parc=on", "'park'"),
         ("web --set schedule=9-17=5", "no gear 5"),
+        ("web --gears 2,99999999999", "at most 256 disks"),
         ("web --policy best", "not one of"),
         ("web:speed=2", "unknown key"),
         ("oltp:rate=90000,duration=1y", "limit"),
