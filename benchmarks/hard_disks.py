@@ -23,10 +23,12 @@ from filesystems import DISKS, Kind, Mounted, gearfs, run
 from workloads import MIB, write_stream
 
 from gearfs.cli.output import print_table
+from gearfs.cli.targets import call
 
 SLOWDOWN = 2
 DRIVE_BYTES_PER_SECOND = 200e6 / SLOWDOWN
 FILE_MIB = 256
+IDLE_SECONDS = 2.5
 
 PEER = Kind("mergerfs:threaded")
 TOP, COLD = Kind("top", gears="3,5", gear=2), Kind("cold", gears="3,5", gear=2)
@@ -128,12 +130,13 @@ def inserts(mounted: Mounted) -> Task:
     return task
 
 
-def _job(mounted: Mounted, *command: object) -> Task:
+def _job(mounted: Mounted, command: str, **arguments: object) -> Task:
     """What is asked of a job is the bytes of the drive that it has most to do on."""
+    time.sleep(IDLE_SECONDS)
     before = [spindle.meters([member]) for member in mounted.members]
 
     def task() -> int:
-        gearfs(*command)
+        call(mounted.top, command, **arguments)
         after = (spindle.meters([member]) for member in mounted.members)
         moved = (now - then for now, then in zip(after, before, strict=True))
         return max(max(each["read_bytes"], each["written_bytes"]) for each in moved)
@@ -142,21 +145,26 @@ def _job(mounted: Mounted, *command: object) -> Task:
 
 
 def catch_up(mounted: Mounted) -> Task:
-    write_stream(mounted.top / "backup", 1024)
-    return _job(mounted, "shift", mounted.top, 2, "--wait")
+    write_stream(mounted.top / "backup", 1536)
+    return _job(mounted, "shift", gear=2, wait=True, force=False)
 
 
 def scrub(mounted: Mounted) -> Task:
     write_stream(mounted.top / "backup", 1024)
-    _settle(mounted)
-    return _job(mounted, "scrub", mounted.top)
+    return _job(mounted, "scrub")
 
 
 def rebuild(mounted: Mounted) -> Task:
-    write_stream(mounted.top / "backup", 1024)
-    _settle(mounted)
+    write_stream(mounted.top / "backup", 1536)
     run("rm", "-r", (victim := mounted.members[0]) / "gearfs-disk")
-    return _job(mounted, "disk", "replace", mounted.top, victim, victim)
+    run("sync", "-f", victim)
+    return _job(mounted, "replace", old=str(victim), new=str(victim), wait=True)
+
+
+def move_cold(mounted: Mounted) -> Task:
+    write_stream(mounted.top / "backup", 1024)
+    task = _job(mounted, "sync", settle=True)
+    return lambda: os.setxattr(mounted.top, "user.gearfs.pin", b"cold") or task()
 
 
 class Work(NamedTuple):
@@ -177,6 +185,7 @@ WORKS = {
     "catch-up": Work(catch_up, [FIRST]),
     "scrub": Work(scrub, [TOP]),
     "rebuild": Work(rebuild, [TOP]),
+    "move-cold": Work(move_cold, [TOP]),
 }
 
 

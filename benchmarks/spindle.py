@@ -31,7 +31,13 @@ def mounted(program: Path, member: Path, size: str, slowdown: float) -> Iterator
     with ExitStack() as undo:
         for folder in member, drive:
             folder.mkdir()
-        run(program, make_image(member, size, "-m0", "-b4096"), drive, slowdown, _WAKE_SECONDS)
+        run(
+            program,
+            make_image(member, size, "-m0", "-b4096", "-i131072"),
+            drive,
+            slowdown,
+            _WAKE_SECONDS,
+        )
         undo.callback(run, "umount", "-l", drive)
         device = run("losetup", "--find", "--show", drive / "disk").strip()
         undo.callback(run, "losetup", "-d", device)

@@ -18,6 +18,7 @@ from gearfs.admin import fsck
 from gearfs.admin.commands import run_command
 from gearfs.admin.create import Plan, create_pool
 from gearfs.admin.recover import recover
+from gearfs.disks import threads
 from gearfs.disks.array import Cause
 from gearfs.errors import ungrouped
 from gearfs.files.inodes import ROOT
@@ -32,23 +33,28 @@ KIB, MIB = 1 << 10, 1 << 20
 ROOT_USER = SimpleNamespace(uid=0, gid=0, umask=0)
 
 
-async def _inline(work, *arguments, limiter=None, abandon_on_cancel=False):
+async def _inline_on_lane(work, on_end):
     """Takes the place of a thread, which the virtual clock would not wait for."""
-    limiter, borrower = limiter or trio.CapacityLimiter(1), object()
-    await limiter.acquire_on_behalf_of(borrower)
     try:
         await trio.lowlevel.checkpoint()
         Disk.owed_seconds = 0
         try:
-            result = work(*arguments)
+            result = work()
         except Hang:
             await trio.sleep_forever()
         if Disk.owed_seconds:
             await trio.sleep(Disk.owed_seconds)
     finally:
-        limiter.release_on_behalf_of(borrower)
+        on_end()
     await trio.lowlevel.cancel_shielded_checkpoint()
     return result
+
+
+async def _inline(work, *arguments, limiter=None, abandon_on_cancel=False):
+    limiter, borrower = limiter or trio.CapacityLimiter(1), object()
+    await limiter.acquire_on_behalf_of(borrower)
+    release = functools.partial(limiter.release_on_behalf_of, borrower)
+    return await _inline_on_lane(functools.partial(work, *arguments), release)
 
 
 def simulate(function, *arguments, seed=0):
@@ -56,6 +62,7 @@ def simulate(function, *arguments, seed=0):
     scheduler = trio._core._run
     with (
         mock.patch.object(trio.to_thread, "run_sync", _inline),
+        mock.patch.object(threads, "run_in_thread", _inline_on_lane),
         mock.patch.object(scheduler, "_ALLOW_DETERMINISTIC_SCHEDULING", True),
         mock.patch.object(os, "urandom", random.Random(f"urandom {seed}").randbytes),
         mock.patch.object(scheduler, "_r", random.Random(seed)),
@@ -161,6 +168,9 @@ class Live:
 
     async def commit(self):
         await self.core.committer.commit()
+
+    async def fsync(self):
+        await self.core.committer.make_durable(Cause("an fsync", True))
 
     async def command(self, name, **arguments):
         with ungrouped():

@@ -101,11 +101,11 @@ class Workload:
             tree[old] = tree[old][:size]
         self.trees.append(tree)
 
-    async def fsync(self, live, changes=3):
+    async def fsync(self, live, changes=3, call=None):
         for _ in range(changes):
             await self.change(live)
         acknowledged = len(self.trees) - 1
-        await live.commit()
+        await (call or self.random.choice([live.commit, live.fsync]))()
         del self.trees[:acknowledged]
         self.note("acknowledged")
 
@@ -133,6 +133,10 @@ class Workload:
         self.phase = "fsync"
         for _ in range(3):
             await self.fsync(live)
+        self.phase = "log"
+        await live.commit()
+        for _ in range(8):
+            await self.fsync(live, 1, live.fsync)
         self.phase = "write"
         await self.change(live)
         await trio.sleep(25)

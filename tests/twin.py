@@ -236,6 +236,10 @@ class TwinMedia:
         file.unsynced.append((offset, data))
         self._disk.counted_bytes += _pages(len(file.content))
 
+    def overwrite(self, name, offset, data):
+        self.write(name, offset, [data])
+        self.sync(name)
+
     def push(self, name):
         self._enter()
 

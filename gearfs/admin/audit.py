@@ -47,6 +47,7 @@ class Audit:
             keys.PIN,
             keys.RESERVED,
             keys.VOID,
+            keys.LOGGED,
         ):
             for key, _ in self._records(table):
                 if self._tables.get(keys.one(keys.INODE, number := keys.first_number(key))) is None:

@@ -36,6 +36,10 @@ async def _copy_bytes(
             copy.seek(at)
             copy.writelines(parts)
             count(size)
+        pending = files.contents.pending.get(inode.number)
+        for at, run in pending.find(0, inode.size) if pending else ():
+            copy.seek(at)
+            copy.write(run)
         copy.truncate(inode.size)
 
 

@@ -1,7 +1,7 @@
 """A pool's disks together: which serve, and how they are woken and put in standby."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple, TypeVar
@@ -58,7 +58,7 @@ class Array:
         self.on_wake: Callable[[int, Cause], None] = lambda number, cause: None
         self._nursery = nursery
         self._masks: dict[tuple[int, ...], Masks] = {}
-        self._holds: Counter[int] = Counter()
+        self._holds: list[int] = []
         self._motors: defaultdict[int, trio.Lock] = defaultdict(trio.Lock)
         self._power_threads = trio.CapacityLimiter(128)
         self._next_spin_up = 0.0
@@ -88,6 +88,11 @@ class Array:
         since = self.clock.steady() - _READING_SECONDS * self.clock.speed
         return any(gate.meter.read_at > since for gate in self.gates.values())
 
+    def is_in_use(self) -> bool:
+        """Like `is_being_read`, for writes too."""
+        since = self.clock.steady() - _READING_SECONDS * self.clock.speed
+        return any(gate.meter.asked_at > since for gate in self.gates.values())
+
     def masks(self, disks: tuple[int, ...]) -> Masks:
         if (masks := self._masks.get(disks)) is not None:
             return masks
@@ -113,12 +118,13 @@ class Array:
     @contextmanager
     def hold(self, numbers: Iterable[int]) -> Iterator[None]:
         """Keeps disks from being put in standby."""
-        held = Counter(numbers)
+        held = list(numbers)
         self._holds += held
         try:
             yield
         finally:
-            self._holds -= held
+            for number in held:
+                self._holds.remove(number)
 
     def is_held(self, number: int) -> bool:
         return number in self._holds
@@ -183,6 +189,8 @@ class Array:
     async def wake(self, numbers: Iterable[int], cause: Cause) -> None:
         """Returns once each disk is ready, or out of service."""
         gates = [self.gates[number] for number in numbers if number in self.gates]
+        if all(gate.ready for gate in gates):
+            return
         with self.hold(gate.number for gate in gates):
             self.start_waking((gate.number for gate in gates), cause)
             while any(gate.in_service and not gate.ready for gate in gates):

@@ -8,8 +8,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import trio
 
@@ -19,6 +18,7 @@ from gearfs.disks.media import Media, Space
 from gearfs.disks.meter import Meter
 from gearfs.disks.power.driver import Driver
 from gearfs.disks.quarantine import Quarantine
+from gearfs.disks.threads import Threads
 from gearfs.errors import GearfsError, describe
 from gearfs.text.fields import SECONDS, setting
 
@@ -53,31 +53,7 @@ class Lane(enum.Enum):
     JOURNAL = 1, "journal"
 
 
-class _Queue:
-    """The limiter of one lane's threads. A call's time runs from when the one before it ended:
-    a slow disk with a long queue is still answering."""
-
-    def __init__(self, threads: int) -> None:
-        self.waiting: dict[trio.CancelScope, float] = {}
-        """Each call that has no thread yet, and the seconds that it is allowed."""
-        self._threads = trio.CapacityLimiter(threads)
-
-    def release(self, borrower: object) -> None:
-        self._threads.release_on_behalf_of(borrower)
-        for scope, seconds in self.waiting.items():
-            scope.relative_deadline = seconds
-
-    async def acquire(self, borrower: object, scope: trio.CancelScope, seconds: float) -> None:
-        self.waiting[scope] = seconds
-        try:
-            await self._threads.acquire_on_behalf_of(borrower)
-        finally:
-            del self.waiting[scope]
-
-    def turn(self, scope: trio.CancelScope, seconds: float) -> Any:
-        """What trio takes for the limiter of one call."""
-        acquire = functools.partial(self.acquire, scope=scope, seconds=seconds)
-        return SimpleNamespace(acquire_on_behalf_of=acquire, release_on_behalf_of=self.release)
+_READING = Lane.READ, Lane.AHEAD
 
 
 class Request(NamedTuple):
@@ -121,7 +97,7 @@ class Gate:
         self.slow = False
         self._media: Media | None = None
         self._changed = changed
-        self._lanes = {lane: _Queue(lane.value[0]) for lane in Lane}
+        self._lanes = {lane: Threads(lane.value[0]) for lane in Lane}
         self._calls: set[trio.CancelScope] = set()
         self._background_calls = 0
         self._drained = Bell()
@@ -143,7 +119,7 @@ class Gate:
         self.problem, self.read_errors, self.used_at = None, 0, trio.current_time()
         self.ballasted, self.attachments = False, self.attachments + 1
         # Threads that hang on the old media keep their lanes, so start with new ones.
-        self._lanes = {lane: _Queue(lane.value[0]) for lane in Lane}
+        self._lanes = {lane: Threads(lane.value[0]) for lane in Lane}
         self.enter(State.ACTIVE, ready=True)
 
     def drop(self, state: State, problem: str) -> None:
@@ -193,7 +169,7 @@ class Gate:
         # Time spent behind gearfs's own work is not load, and must not cause an upshift.
         delayed = request.user and (shared or self._background_calls)
         took = None if delayed else self.used_at - began
-        self.meter.count(*request[:3], write=lane is not Lane.READ, user=request.user, took=took)
+        self.meter.count(*request[:3], write=lane not in _READING, user=request.user, took=took)
         return result
 
     async def call_shut(self, lane: Lane, work: Callable[[Media], T], patience: float = 1) -> T:
@@ -206,10 +182,7 @@ class Gate:
         self._calls.add(scope)
         try:
             with scope:
-                turn = self._lanes[lane].turn(scope, seconds)
-                return await trio.to_thread.run_sync(
-                    work, media, limiter=turn, abandon_on_cancel=True
-                )
+                return await self._lanes[lane].run(functools.partial(work, media), scope, seconds)
         except OSError as error:
             if error.errno in FULL:
                 self.space = self.space._replace(free_bytes=0)
@@ -226,7 +199,7 @@ class Gate:
         raise DiskError(f"{self.path}: {self.problem}")
 
     def _blame(self, lane: Lane, error: OSError) -> None:
-        if lane in (Lane.READ, Lane.AHEAD):
+        if lane in _READING:
             # One bad sector is no reason to give up a disk. The watcher decides.
             self.read_errors += 1
         elif error.errno == errno.ENOENT:

@@ -73,6 +73,9 @@ class Media(Protocol):
     def write(self, name: str, offset: int, buffers: Sequence[Bytes]) -> None:
         """A write at offset 0 makes the file anew."""
 
+    def overwrite(self, name: str, offset: int, data: bytes) -> None:
+        """Replaces bytes that are durable already, and makes the new ones so."""
+
     def push(self, name: str) -> None:
         """Waits until the drive has been sent what was written. That makes nothing durable."""
 
@@ -138,6 +141,7 @@ class Directory:
         self._everything: weakref.WeakSet[_Descriptor] = weakref.WeakSet()
         self._reading: dict[str, _Descriptor] = {}
         self._writing: dict[str, _Descriptor] = {}
+        self._overwriting: tuple[str, _Descriptor] | None = None
         self._folders: set[str] = set()
 
     def _folder(self) -> _Descriptor:
@@ -183,6 +187,8 @@ class Directory:
     def _forget(self, name: str) -> None:
         with self._guard:
             file = self._reading.pop(name, None)
+        if (last := self._overwriting) and last[0] == name:
+            self._overwriting = None
         del file  # Closing the last descriptor of a deleted file is slow: not under the guard.
 
     def open(self, create: bool = False) -> None:
@@ -202,7 +208,7 @@ class Directory:
 
     def close(self) -> None:
         _opened.discard(self)
-        self._home = None
+        self._home = self._overwriting = None
         self._reading, self._writing, self._folders = {}, {}, set()
         with self._guard:
             held = list(self._everything)
@@ -290,6 +296,13 @@ class Directory:
             if self._gauge:
                 self._gauge.count(written=size)
         self._writing[name] = file
+
+    def overwrite(self, name: str, offset: int, data: bytes) -> None:
+        if (last := self._overwriting) is None or last[0] != name:
+            last = self._overwriting = name, self._open(name, os.O_WRONLY | os.O_DSYNC)
+        file, done = last[1], 0
+        while done < len(data):
+            done += os.pwrite(file.fd, data[done:], offset + done)
 
     def push(self, name: str) -> None:
         file, whole = self._writing.get(name) or self._open(name, os.O_WRONLY), ctypes.c_int64(0)

@@ -39,6 +39,8 @@ class Meter:
         """Whether users have read from it since the last `take_load`."""
         self.read_at = -math.inf
         """When they last did, on the steady clock."""
+        self.asked_at = -math.inf
+        """When they last read or wrote."""
         self._clock = clock
         self._accounted_at = clock.steady()
         self._work_seconds = 0.0
@@ -71,7 +73,7 @@ class Meter:
             queued, free_at = took - busy, now
         self._work_seconds += busy
         if user:
-            self.user_requests += 1
+            self.user_requests, self.asked_at = self.user_requests + 1, now
             if not write:
                 self.was_read, self.read_at = True, now
             self._free_at = free_at

@@ -10,6 +10,7 @@ from gearfs.errors import fail
 from gearfs.files import flags
 from gearfs.files.extents import Extent, Extents, segments_of
 from gearfs.files.inodes import Inode, Inodes
+from gearfs.files.logged import MAX_COMMIT_BYTES, Logged
 from gearfs.files.mappings import Mappings
 from gearfs.files.pending import Pending
 from gearfs.files.reservations import Reservations
@@ -36,10 +37,11 @@ class Contents:
         extents: Extents,
         reservations: Reservations,
         mappings: Mappings,
+        logged: Logged,
         store: Store,
     ) -> None:
-        self.pending: dict[int, Pending] = {}
-        self.pending_bytes = 0
+        self.pending = logged.replay()
+        self.pending_bytes = sum(pending.size for pending in self.pending.values())
         self.stripe_bytes = store.space.hot_stripe_bytes
         self.last_writer = Cause("a write", user=True)
         """Who to name if writing the next stripe wakes a disk."""
@@ -47,6 +49,7 @@ class Contents:
         self._extents = extents
         self._reservations = reservations
         self._mappings = mappings
+        self._logged = logged
         self._store = store
 
     def _hole(self, number: int, start: int, end: int) -> bytes:
@@ -97,6 +100,8 @@ class Contents:
         self.pending_bytes -= pending.size
         pending.write(offset, data)
         self.pending_bytes += pending.size
+        if number in self._logged.files:
+            self._logged.note(number, (offset, end, data))
         inode.size = max(inode.size, end)
         inode.mtime_ns = inode.ctime_ns = time.time_ns()
         self._inodes.touch(inode)
@@ -114,6 +119,10 @@ class Contents:
             self.pending_bytes += pending.size
             if not pending.size:
                 del self.pending[inode.number]
+                self._logged.forget(inode.number)
+            elif inode.number in self._logged.files:
+                self._logged.note(inode.number, (start, end, b""))
+            self._inodes.touch(inode)
         self._extents.unmap(inode, start, min(end, inode.size))
 
     def truncate(self, inode: Inode, size: int) -> None:
@@ -126,6 +135,7 @@ class Contents:
 
     def _take(self, number: int, limit: int) -> list[Run]:
         pending = self.pending[number]
+        self._logged.forget(number)
         runs = [(number, offset, run) for offset, run in pending.take(limit)]
         self.pending_bytes -= sum(len(run) for _, _, run in runs)
         if not pending.size:
@@ -145,9 +155,7 @@ class Contents:
             place += len(run)
         owners = [(n, index) for n, (at, size, _, _) in mapped for index in segments_of(at, size)]
         cause = self.last_writer._replace(reason="a write")
-        writer.seal(
-            stripe_id, Payload([run for _, _, run in runs], len(mapped) == 1), owners, cause
-        )
+        writer.seal(stripe_id, Payload([run for _, _, run in runs]), owners, cause)
         for number, extent in mapped:
             inode = self._inodes.get(number)
             if extent[0] != inode.stored_bytes:
@@ -175,3 +183,12 @@ class Contents:
                         return
         if runs:
             self._seal(runs)
+
+    def log(self) -> bool:
+        """Puts what is pending into records, unless there is too much of it for that."""
+        pending = self.pending
+        changed = {number: pending[number] for number in self._inodes.changed if number in pending}
+        if self._logged.cost_bytes(changed) > MAX_COMMIT_BYTES:
+            return False
+        self._logged.record(changed)
+        return True

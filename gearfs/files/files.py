@@ -9,6 +9,7 @@ from gearfs.files.allocation import Allocation
 from gearfs.files.contents import Contents
 from gearfs.files.extents import Extents
 from gearfs.files.inodes import Inode, Inodes
+from gearfs.files.logged import Logged
 from gearfs.files.mappings import Mappings
 from gearfs.files.reservations import Reservations
 from gearfs.files.tree import Tree
@@ -25,7 +26,7 @@ class Files:
         self.extents = extents = Extents(tables, inodes, store.table)
         self.mappings = mappings = Mappings()
         reservations = Reservations(tables, inodes)
-        self.contents = Contents(inodes, extents, reservations, mappings, store)
+        self.contents = Contents(inodes, extents, reservations, mappings, Logged(tables), store)
         self.allocation = Allocation(inodes, extents, self.contents, reservations, mappings)
         self.xattrs = Xattrs(tables, inodes)
         self.tree = Tree(tables, inodes, self.xattrs)
@@ -113,8 +114,13 @@ class Files:
             self.xattrs.replace_all(inode, {})
         self.inodes.delete(inode)
 
-    def flush(self) -> None:
-        """Puts every change so far into the open batch, with no wait in between."""
-        self.contents.seal_down_to(0)
+    def flush(self, *, may_log: bool = False) -> bool:
+        """Puts every change so far into the open batch, with no wait in between.
+
+        Returns whether the pending bytes were logged, and so are still to be sealed.
+        """
+        if not (is_logged := may_log and self.contents.log()):
+            self.contents.seal_down_to(0)
         self.extents.flush()
         self.inodes.flush()
+        return is_logged

@@ -52,6 +52,10 @@ def live_spans(files: Files, stripe_id: int) -> Iterator[Span]:
             yield from (Span(number, *extent) for extent in extents)
 
 
+def total_bytes(spans: Iterable[Span]) -> int:
+    return sum(span.length for span in spans)
+
+
 def in_runs(spans: Iterable[Span], run_bytes: int) -> list[list[Span]]:
     """Cuts spans, in order, into runs of exactly `run_bytes`. The last may be shorter."""
     runs: list[list[Span]] = []
@@ -149,8 +153,7 @@ async def rewrite(files: Files, spans: Sequence[Span], place: Place, cause: Caus
     if not found:
         return Outcome(0, unreadable)
     ordered = sorted(found)
-    is_stream = ordered[0].inode == ordered[-1].inode
-    payload = Payload([part for span in ordered for part in found[span]], is_stream)
+    payload = Payload([part for span in ordered for part in found[span]])
     stripe = await store.writer.write(store.writer.take_id(), payload, place, cause)
     with store.table.pinned(stripe.id):
         return Outcome(await _switch(files, stripe, ordered), unreadable)

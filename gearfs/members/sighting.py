@@ -59,7 +59,9 @@ class Sighting:
 
 def _newest_commit(media: Media, pool_id: bytes, found: Iterable[Log]) -> Commit | None:
     for log in sorted((log for log in found if not log.is_checkpoint), reverse=True):
-        for frame in reversed(logs.read_commits(media, pool_id, log.name)):
+        # Behind a torn head, logged bytes may show through, and a user's file may hold old frames.
+        frames = logs.read_commits(media, pool_id, log.name)
+        for frame in sorted(frames, key=lambda frame: frame.head.tip, reverse=True):
             if not (mark := frame.mark()).opening:
                 return Commit(frame.head, mark)
     return None

@@ -53,6 +53,8 @@ class Mark(msgspec.Struct, array_like=True, frozen=True):
     """The disks that it was written to. It was acknowledged only if all of them took it."""
     opening: bool = False
     """Whether it begins its session, and so holds nothing of the users'."""
+    logged: bool = False
+    """Whether later commits may have been acknowledged before LMDB had this one."""
 
     def pack(self) -> bytes:
         return msgspec.msgpack.encode(self, order="sorted")

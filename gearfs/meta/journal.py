@@ -16,24 +16,27 @@ from gearfs.meta.archive import Archive
 from gearfs.meta.database import Changes, Snapshot, Tip
 from gearfs.meta.frames import Frame, Kind, Mark, build_frame
 from gearfs.meta.logs import FOLDER, Log
-from gearfs.text.units import MIB
+from gearfs.text.units import KIB, MIB
 
 # A mount reads the last file, so files are short. Recovery reads them all, so they are few.
 _FILE_BYTES = 16 * MIB
 _MAX_SMALL_FILES = 16
 _DRAFT = f"{FOLDER}/checkpoint.new"
 _SYNC_BYTES = 32 * MIB
+# Logged commits go over zeros that were written ahead. The member then has no size or block to
+# record, so each takes one flush and no seek to the member's own journal.
+_LEAST_ZEROS_BYTES, _MOST_ZEROS_BYTES = 64 * KIB, MIB
 
 Candidates = Callable[[], tuple[Sequence[int], int]]
 """Gives the disks that may hold the journal, best first, and how many copies are wanted."""
 
 
-def _append(media: Media, name: str, offset: int, frames: Sequence[Frame]) -> None:
+def _append(media: Media, name: str, offset: int, buffers: Sequence[bytes]) -> None:
     media.verify()
     if media.make_folder(FOLDER):
         media.sync(".")
     try:
-        media.write(name, offset, [frame.raw for frame in frames])
+        media.write(name, offset, buffers)
         media.sync(name)
     except OSError:
         # A full disk is asked again at each commit, and each try would leave a file behind.
@@ -42,6 +45,10 @@ def _append(media: Media, name: str, offset: int, frames: Sequence[Frame]) -> No
         raise
     if not offset:
         media.sync(FOLDER)
+
+
+def _overwrite(media: Media, name: str, offset: int, buffers: Sequence[bytes]) -> None:
+    media.overwrite(name, offset, b"".join(buffers))
 
 
 def _write_page(media: Media, offset: int, frame: Frame, log: Log) -> None:
@@ -63,23 +70,31 @@ def _remove(media: Media, logs: Sequence[Log]) -> None:
 
 
 async def _on_each(
-    gates: Sequence[Gate], lane: Lane, work: Callable[[Media], None], request: Request | None
+    gates: Sequence[Gate],
+    lane: Lane,
+    work: Callable[[Media], None],
+    request: Request | None,
+    *,
+    takes_room: bool = True,
 ) -> dict[int, DiskError]:
     errors: dict[int, DiskError] = {}
 
-    def work_and_measure(media: Media) -> Space:
+    def work_and_measure(media: Media) -> Space | None:
         work(media)
-        return media.space()
+        return media.space() if takes_room else None
 
     async def run(gate: Gate) -> None:
         try:
-            gate.space = await call_at_any_cost(gate, lane, work_and_measure, request)
+            space = await call_at_any_cost(gate, lane, work_and_measure, request)
         except DiskError as error:
             errors[gate.number] = error
+        else:
+            gate.space = space or gate.space
 
     async with trio.open_nursery() as nursery:
-        for gate in gates:
+        for gate in gates[1:]:
             nursery.start_soon(run, gate)
+        await run(gates[0])
     return errors
 
 
@@ -94,12 +109,14 @@ class Journal:
         """Set when a copy is found damaged. The next checkpoint makes it needless."""
         self.unproven = False
         """Set when a copy may be short, as on a disk that has been away. It has the same cure."""
+        self.holders = frozenset[int]()
+        """The disks that took this session's last commit."""
         self._mark = Mark()
         self._array = array
         self._candidates = candidates
         self._file: Log | None = None
         self._file_disks: list[int] = []
-        self._file_bytes = 0
+        self._file_bytes = self._zeros_end = 0
         self._unfinished: Sequence[Frame] = ()
         self._full: set[int] = set()
 
@@ -129,17 +146,19 @@ class Journal:
     def disks(self) -> list[int]:
         return [gate.number for gate in self._choose(set())]
 
-    async def append(self, changes: Changes, cause: Cause) -> Tip:
+    async def append(self, changes: Changes, cause: Cause, *, logged: bool = False) -> Tip:
         """Adds the commit's mark to `changes`. Returns once every copy is durable."""
         shunned: set[int] = set()
         problem = DiskError("no disk is in service")
         while gates := self._choose(shunned):
-            mark = msgspec.structs.replace(self._mark, holders=frozenset(g.number for g in gates))
+            holders = frozenset(gate.number for gate in gates)
+            mark = msgspec.structs.replace(self._mark, holders=holders, logged=logged)
             changes[keys.MARK] = mark.pack()
             place = self.epoch, self.tip.number + 1, self.tip.digest
             frame = build_frame(self.archive.pool_id, Kind.BATCH, *place, changes)
-            errors = await self._append_to(gates, [*self._unfinished, frame], cause)
+            errors = await self._append_to(gates, [*self._unfinished, frame], cause, logged)
             if not errors:
+                self.holders = holders
                 self.tip, self._unfinished, self._mark = frame.head.tip, (), Mark(mark.session)
                 return self.tip
             # One disk may have this frame. The commit that takes its number must outrank it.
@@ -148,22 +167,25 @@ class Journal:
         raise problem
 
     async def _append_to(
-        self, gates: list[Gate], frames: list[Frame], cause: Cause
+        self, gates: list[Gate], frames: list[Frame], cause: Cause, logged: bool
     ) -> dict[int, DiskError]:
         numbers = sorted(gate.number for gate in gates)
         if self._file is None or numbers != self._file_disks or self._file_bytes > _FILE_BYTES:
             self._file = Log(self.epoch, frames[0].head.number, False)
-            self._file_disks, self._file_bytes = numbers, 0
-        log, offset = self._file, self._file_bytes
-        size = sum(len(frame.raw) for frame in frames)
-        work = functools.partial(_append, name=log.name, offset=offset, frames=frames)
+            self._file_disks, self._file_bytes, self._zeros_end = numbers, 0, 0
+        log, offset, buffers = self._file, self._file_bytes, [frame.raw for frame in frames]
+        end = offset + sum(map(len, buffers))
+        if (grows := end > self._zeros_end) and logged:
+            buffers.append(bytes(min(max(_LEAST_ZEROS_BYTES, end), _MOST_ZEROS_BYTES)))
+        size, write = sum(map(len, buffers)), _append if grows else _overwrite
+        work = functools.partial(write, name=log.name, offset=offset, buffers=buffers)
         with self._array.hold(numbers):
             await self._array.wake(numbers, cause)
             request = Request(log.name, offset, size, cause.user)
-            errors = await _on_each(gates, Lane.JOURNAL, work, request)
-        self._file_bytes += size
+            errors = await _on_each(gates, Lane.JOURNAL, work, request, takes_room=grows)
+        self._file_bytes, self._zeros_end = end, max(self._zeros_end, offset + size)
         for number in set(numbers) - errors.keys():
-            self.archive.sizes.setdefault(number, {})[log] = offset + size
+            self.archive.sizes.setdefault(number, {})[log] = self._zeros_end
         return errors
 
     def start_new_file(self) -> None:

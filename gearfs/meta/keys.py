@@ -18,6 +18,7 @@ LINK = b"l"
 XATTRS = b"a"
 OWNERS = b"o"
 STRIPE = b"s"
+LOGGED = b"b"
 
 # Tables in capitals are scanned in order while they change.
 ENTRY = b"E"

@@ -136,7 +136,7 @@ class Handlers(pyfuse3.Operations):
         await self._intake.admit(CHANGE_BYTES, grows=False)
         if (inode := self._inodes.get(number)).flags:
             privileges.check_setattr(inode, attr, fields)
-        loses_setgid = privileges.loses_setgid(inode, attr, fields, ctx)
+        lost_bits = privileges.lost_bits(inode, attr, fields, ctx)
         if fields.update_size:
             await self._files.allocation.truncate(number, attr.st_size)
         elif fields.update_mtime:
@@ -145,8 +145,7 @@ class Handlers(pyfuse3.Operations):
         inode = self._inodes.get(number)
         if fields.update_mode:
             self._files.xattrs.set_mode(inode, attr.st_mode)
-        if loses_setgid:
-            inode.mode &= ~stat.S_ISGID
+        inode.mode &= ~lost_bits
         if fields.update_uid:
             inode.uid = attr.st_uid
         if fields.update_gid:
@@ -224,7 +223,7 @@ class Handlers(pyfuse3.Operations):
             self._files.mappings.opened(number)
         keep_cache = self.keeps_caches and number not in self.writeback.uncached_losses
         self.writeback.uncached_losses.discard(number)
-        # Never direct_io: the kernel would then send no fsync for O_SYNC and RWF_DSYNC writes.
+        # Never direct_io: reading back what was just written would then need the disks.
         return FileInfo(handle, False, keep_cache)
 
     @guarded
@@ -339,7 +338,7 @@ class Handlers(pyfuse3.Operations):
 
     async def _commit(self, cause: Cause, reason: str = "an fsync") -> None:
         if self.pool.core.writable:
-            await self.pool.core.committer.commit(cause._replace(reason=reason))
+            await self.pool.core.committer.make_durable(cause._replace(reason=reason))
 
     @guarded
     async def fsync(self, fh: int, datasync: bool) -> None:
@@ -372,7 +371,7 @@ class Handlers(pyfuse3.Operations):
         return filesystem_figures(self.pool)
 
     async def getxattr(self, number: int, name: bytes, ctx: RequestContext) -> bytes:
-        # The kernel asks for security.capability before every write, so this is guarded by hand.
+        # The kernel often asks for security.capability, so this is guarded by hand.
         try:
             if number == ROOT and name in control.NAMES:
                 return self._control.read(name, ctx.uid, ctx.pid)

@@ -25,7 +25,8 @@ log = logging.getLogger(__name__)
 
 # Not AUTO_INVAL_DATA: every change passes through the kernel, and that flag would have it drop a
 # file's pages after each write. Nor ATOMIC_O_TRUNC, under which the kernel lets a file be appended
-# to while it is truncated.
+# to while it is truncated. HANDLE_KILLPRIV_V2 lets it remember that a file has no capabilities,
+# where it would ask before each write.
 _WANTED = functools.reduce(operator.or_, Offer)
 # Reads through the page cache share these slots, and one that waits for a spin-up keeps its own.
 _BACKGROUND_REQUESTS = 1024

@@ -13,6 +13,7 @@ from gearfs.files.inodes import Inode
 from gearfs.mount.replies import Context
 
 _CAPABILITIES = b"security.capability"
+_SET_IDS = stat.S_ISUID | stat.S_ISGID
 _NOW_NS = 10**9
 
 
@@ -30,25 +31,37 @@ def is_in_group(ctx: Context, gid: int) -> bool:
     return False
 
 
-def loses_setgid(
+def _stripped(inode: Inode, ctx: Context) -> int:
+    keeps_setgid = not inode.mode & stat.S_IXGRP and is_in_group(ctx, inode.gid)
+    return inode.mode & ~(stat.S_ISUID if keeps_setgid else _SET_IDS)
+
+
+def lost_bits(
     inode: Inode, attr: EntryAttributes, fields: pyfuse3.SetattrFields, ctx: Context
-) -> bool:
-    """A change by someone outside a file's group clears setgid, but the kernel's FUSE code leaves
-    it if the group may not execute. Before a write, it asks to clear setuid, or for nothing."""
-    if not inode.mode & stat.S_ISGID or not stat.S_ISREG(inode.mode):
-        return False
-    if fields.update_mode and attr.st_mode != inode.mode & ~stat.S_ISUID:
-        return False
-    sets_times = (fields.update_atime or fields.update_mtime) and not fields.update_size
-    return not sets_times and not is_in_group(ctx, inode.gid)
+) -> int:
+    """Which of setuid and setgid a change takes away.
+
+    Before a write, the kernel asks for a change of nothing. Without the hook it clears the bits
+    itself, but leaves setgid if the group may not execute, even for someone outside the group.
+    """
+    if not inode.mode & _SET_IDS or stat.S_ISDIR(inode.mode):
+        return 0
+    if fields.update_mode:
+        is_kernels = attr.st_mode == inode.mode & ~stat.S_ISUID
+        return stat.S_ISGID if is_kernels and not is_in_group(ctx, inode.gid) else 0
+    if fields.update_size:
+        strips = bool(ctx.uid)
+    else:
+        sets_times = fields.update_atime or fields.update_mtime
+        strips = fields.update_uid or fields.update_gid or not sets_times
+    return inode.mode ^ _stripped(inode, ctx) if strips else 0
 
 
 def drop_for_o_trunc(files: Files, inode: Inode, ctx: Context) -> bool:
     """Returns whether the mode has changed."""
     if _CAPABILITIES in files.xattrs.all(inode):
         files.xattrs.remove(inode, _CAPABILITIES)
-    if not ctx.uid or not inode.mode & (stat.S_ISUID | stat.S_ISGID):
+    if not ctx.uid or not inode.mode & _SET_IDS:
         return False
-    keeps_setgid = not inode.mode & stat.S_IXGRP and is_in_group(ctx, inode.gid)
-    inode.mode &= ~(stat.S_ISUID if keeps_setgid else stat.S_ISUID | stat.S_ISGID)
+    inode.mode = _stripped(inode, ctx)
     return True

@@ -37,6 +37,7 @@ class Offer(enum.IntFlag):
     ASYNC_DIO = 1 << 15
     POSIX_ACL = 1 << 20
     MAX_PAGES = 1 << 22
+    HANDLE_KILLPRIV_V2 = 1 << 28
     INIT_EXT = 1 << 30
 
 

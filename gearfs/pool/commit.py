@@ -1,4 +1,8 @@
-"""Commits, in the order that makes a crash safe: shards, then the journal, then LMDB."""
+"""Commits, in the order that makes a crash safe: shards, then the journal, then LMDB.
+
+A *logged* commit carries the pending bytes in its batch, and ends at the journal. The next whole
+commit seals them, and brings LMDB up to date.
+"""
 
 import errno
 import os
@@ -12,6 +16,7 @@ from gearfs.disks.clock import Bell
 from gearfs.disks.gate import DiskError, DiskFullError
 from gearfs.errors import DamageError, describe
 from gearfs.files.files import Files
+from gearfs.files.logged import MAX_COMMIT_BYTES
 from gearfs.home.alerts import Alerts
 from gearfs.meta.database import Changes
 from gearfs.meta.frames import Frame
@@ -22,6 +27,8 @@ BACKGROUND = Cause("a commit")
 _USER = Cause("a commit", user=True)
 # The timer starts a commit early enough for it to end within the interval.
 _TIMER_SHARE = 0.8
+# Logged commits are not charged to any writer, so they stop well before a disk is full.
+_LOG_ROOM_SHARDS = 6
 
 
 class Committer:
@@ -41,7 +48,9 @@ class Committer:
         self._alerts = alerts
         self._lock = trio.Lock()
         self._checkpointing = trio.Lock()
-        self._begun = self._durable = 0
+        self._begun = self._durable = self._whole = 0
+        self._logged_bytes = 0
+        self._applied_holders = frozenset[int]()
         self._changed = trio.Event()
         self._hurry = trio.Event()
         self._unapplied: Changes = {}
@@ -76,19 +85,46 @@ class Committer:
                 await self.commit(_USER if self._files.inodes.changed else BACKGROUND)
 
     async def commit(self, cause: Cause = BACKGROUND) -> None:
-        """Returns once every change so far is durable. Callers who wait together share a commit."""
+        """Returns once every change so far is durable, in stripes and in LMDB. Callers who wait
+        together share a commit."""
         wanted = self._begun + 1
         async with self._lock:
-            if self._durable < wanted:
+            if self._whole < wanted:
                 await self._commit_now(cause)
 
-    async def _commit_now(self, cause: Cause) -> None:
+    async def make_durable(self, cause: Cause) -> None:
+        """Like `commit`, but a logged one will do."""
+        wanted = self._begun + 1
+        try:
+            self._lock.acquire_nowait()
+        except trio.WouldBlock:
+            await self._lock.acquire()
+        try:
+            if self._durable < wanted:
+                await self._commit_now(cause, may_log=self._has_room_to_log())
+        finally:
+            self._lock.release()
+
+    async def commit_unsealed(self) -> None:
+        """Leaves what a crash left in the log to the timer: a session opens before any shard."""
+        async with self._lock:
+            await self._commit_now(BACKGROUND, may_log=True, may_defer=False)
+
+    def _has_room_to_log(self) -> bool:
+        gates, shard_bytes = self._store.array.gates, self._store.space.shard_bytes
+        free = (gates[n].space.free_bytes for n in self._journal.holders if n in gates)
+        is_roomy = min(free, default=0) > _LOG_ROOM_SHARDS * max(shard_bytes, MAX_COMMIT_BYTES)
+        return is_roomy and self._logged_bytes < shard_bytes and not self.database_error
+
+    async def _commit_now(
+        self, cause: Cause, may_log: bool = False, may_defer: bool = True
+    ) -> None:
         if self.halted:
             raise OSError(errno.EIO, str(self.halted))
         self._begun += 1
         try:
             with trio.CancelScope(shield=True):
-                await self._write(cause)
+                is_whole = await self._write(cause, may_log, may_defer)
         except DamageError as error:
             self.halt(error)
             raise OSError(errno.EIO, str(error)) from error
@@ -99,25 +135,35 @@ class Committer:
             self._alerts.send("commit-failed", describe(self.error))
             raise self.error from error
         self._durable, self.error = self._begun, None
+        if is_whole:
+            self._whole = self._begun
 
-    async def _write(self, cause: Cause) -> None:
-        tables, stripes = self._tables, self._store.table
-        self._files.flush()
+    async def _write(self, cause: Cause, may_log: bool, may_defer: bool) -> bool:
+        tables, stripes, journal = self._tables, self._store.table, self._journal
+        is_logged = self._files.flush(may_log=may_log)
+        defers = is_logged and may_defer
+        is_whole = not defers and not self._files.contents.pending
+        self._logged_bytes = 0 if is_whole else self._logged_bytes + tables.open_bytes
         live, batch = stripes.cut(), tables.cut()
-        self._changed = trio.Event() if self._changed.is_set() else self._changed
+        if is_whole and self._changed.is_set():
+            self._changed = trio.Event()
         try:
             await self._store.writer.settle(live)
             await stripes.record(live, batch)
             if batch:
-                await self._journal.append(batch, cause)
+                await journal.append(batch, cause, logged=defers)
         except DiskError:
             tables.uncut(batch)
             raise
-        self._unapplied = self._unapplied | batch if self._unapplied else batch
-        if self._unapplied:
+        self._unapplied |= batch
+        # After a crash, LMDB must name the disks that hold the commits which it lacks.
+        if self._unapplied and not (defers and journal.holders == self._applied_holders):
             await self._apply()
             self.on_commit()
             self.committed.ring()
+        if not is_whole and (self._unapplied or self._files.contents.pending):
+            self._changed.set()
+        return is_whole
 
     async def _apply(self) -> None:
         """A failure here loses nothing: the journal has the commit, and memory serves it."""
@@ -133,6 +179,7 @@ class Committer:
             return
         self._tables.settle(self._unapplied)
         self._unapplied, self.database_error = {}, None
+        self._applied_holders = self._journal.holders
 
     async def checkpoint(self) -> None:
         """Writes all the metadata to the members, so that the journal before it can go."""

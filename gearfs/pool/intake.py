@@ -25,7 +25,8 @@ CHANGE_BYTES = 512
 _SLICE_BYTES = 4 * MIB
 _SLICE_WRITES = 12
 _PENDING_BYTES = 48 * MIB
-_UNWRITTEN_BYTES = 48 * MIB
+# Shards that queue for a disk share a flush, and fewer would have a drive seek more than write.
+_UNWRITTEN_BYTES = 112 * MIB
 # A writer gets ENOSPC rather than wait for moves that only shuffle data about.
 _MAX_FRUITLESS_STEPS = 32
 _BATCH_RECORDS = 40_000
@@ -271,7 +272,7 @@ class Intake:
         core, work, before = self._core, self._jobs.work, self._state()
         freed = False
         try:
-            with work.urgently(), suppress(DiskError):
+            with work.steps.urgently(), suppress(DiskError):
                 await work.free_space()
                 await self._jobs.run_once("journal")
                 # A degraded pool promises only what is free now, but its garbage can still go.

@@ -149,8 +149,9 @@ async def open_core(
             parts = array, tables, journal, store, files, Committer(tables, files, journal, alerts)
             core = Core(folder, settings, config, roster, equipment, *parts, alerts, writable)
             if recovery is None:
-                # A crash leaves LMDB one commit behind the journal at most.
-                core.doubt = _doubt(core, found, verdicts, vouched and len(replayed) <= 1)
+                # A crash leaves LMDB behind the journal by logged commits, and one more at most.
+                is_newest = vouched and all(frame.mark().logged for frame in replayed[:-1])
+                core.doubt = _doubt(core, found, verdicts, is_newest)
             await _weigh_old_parity(core)
             core.reserve_for_journal()
             if writable:
@@ -195,7 +196,7 @@ def _reserve_epoch(core: Core, found: Sequence[Sighting]) -> int:
 async def _commit_opening(core: Core) -> None:
     core.save_config()
     try:
-        await core.committer.commit()
+        await core.committer.commit_unsealed()
     except OSError as error:
         if error.errno != errno.ENOSPC:
             raise

@@ -31,7 +31,7 @@ async def inspect(store: Store, stripe: Stripe, slots: Iterable[int]) -> Inspect
         request = Request(shard_name(stripe.id), 0, stripe.geometry.shard_bytes[slot], False)
         try:
             found[slot] = await gate.call(
-                Lane.READ, lambda media: read_symbols(media, store.pool_id, stripe, slot), request
+                Lane.AHEAD, lambda media: read_symbols(media, store.pool_id, stripe, slot), request
             )
         except DiskError:
             if gate.ready:

@@ -1,10 +1,11 @@
 """The mend job: writes the symbols that a stripe should have and lacks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from gearfs.coding.code import slots_of
 from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskFullError
+from gearfs.store.geometry import Geometry
 from gearfs.store.parity import Chunks
 from gearfs.store.payload import Payload
 from gearfs.store.store import Store
@@ -23,6 +24,16 @@ def _check_room(store: Store, stripe: Stripe, targets: Mapping[int, int]) -> Non
                 raise DiskFullError(f"{gate.path} is full, and cannot be brought up to date")
 
 
+def _needed_chunks(geometry: Geometry, slots: Iterable[int]) -> list[int]:
+    pairs = (pair for slot in slots for pair in geometry.symbols(slot))
+    return sorted({chunk for pair in pairs for chunk, _ in geometry.terms(*pair)})
+
+
+def mending_bytes(stripe: Stripe, slots: int) -> int:
+    """What is read into memory to write the slots."""
+    return len(_needed_chunks(stripe.geometry, slots_of(slots))) * stripe.chunk_bytes
+
+
 async def mend(
     store: Store,
     stripe: Stripe,
@@ -38,8 +49,7 @@ async def mend(
     geometry = stripe.geometry
     filled = {slot: number for slot, number in targets.items() if geometry.wanted >> slot & 1}
     _check_room(store, stripe, filled)
-    pairs = (pair for slot in filled for pair in geometry.symbols(slot))
-    needed = sorted({chunk for pair in pairs for chunk, _ in geometry.terms(*pair)})
+    needed = _needed_chunks(geometry, filled)
     found = {chunk: Payload([data]) for chunk in needed if (data := known(chunk)) is not None}
     chunks = [chunk for chunk in needed if chunk not in found]
     addresses = [(stripe.id, c * stripe.chunk_bytes, geometry.chunk_length(c)) for c in chunks]

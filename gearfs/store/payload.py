@@ -8,9 +8,7 @@ from gearfs.coding.field import Bytes
 
 
 class Payload:
-    def __init__(self, pieces: Sequence[Bytes], is_stream: bool = False) -> None:
-        self.is_stream = is_stream
-        """Whether it is all of one file, in order."""
+    def __init__(self, pieces: Sequence[Bytes]) -> None:
         self._pieces = pieces
         self._starts = [0, *itertools.accumulate(map(len, pieces))]
         self.length = self._starts[-1]

@@ -36,8 +36,6 @@ class Conditions:
     turn: int = 0
     buffer_tolerance: int | None = None
     """What the user accepts for buffered data, if that is less than the pool's."""
-    is_stream: bool = False
-    """Whether the stripe is all of one file in order, and so will most likely be read in order."""
 
 
 class Placement(NamedTuple):
@@ -59,10 +57,10 @@ def even_chunk(length: int, chunks: int) -> int:
     return max(BLOCK_BYTES, -(-length // (chunks * _CHUNK_STEP_BYTES)) * _CHUNK_STEP_BYTES)
 
 
-def _at(home: Home, tier: Tier, stripe_id: int, length: int, is_stream: bool = False) -> Placement:
+def _at(home: Home, tier: Tier, stripe_id: int, length: int) -> Placement:
     layout, nominal = home.layout, home.layout.recipe.chunk
-    if is_stream and length >= max(layout.code.chunks * nominal, _MIN_RUN_BYTES * layout.disks):
-        # One lap of the code, so that each disk has one long run.
+    if length >= max(layout.code.chunks * nominal, _MIN_RUN_BYTES * layout.disks):
+        # One lap of the code, so that each disk has one long run, and few files are cut.
         code, chunk_bytes = layout.code.in_runs, even_chunk(length, layout.code.chunks)
         return Placement(tier, code, 0, chunk_bytes, home.disks, layout.write_slots)
     # A short stripe takes smaller chunks, since a partly filled row costs a whole parity. With
@@ -133,7 +131,7 @@ def place_hot(
 ) -> Placement | None:
     """Places data that a background job moves home. The job has seen to the margin."""
     home = shape.home(index, conditions.healthy)
-    candidates = [_at(home, Tier.HOT, stripe_id, length, conditions.is_stream)] if home else []
+    candidates = [_at(home, Tier.HOT, stripe_id, length)] if home else []
     return _first_that_fits(candidates, conditions, length, margin=False)
 
 
@@ -172,7 +170,7 @@ def _cold(
     order = sorted(filter(None, reversed(homes)), key=lambda home: -home.layout.tolerance)
     for home in order:
         if not shape.recipe.dense:
-            placement = _at(home, Tier.COLD, stripe_id, length, conditions.is_stream)
+            placement = _at(home, Tier.COLD, stripe_id, length)
             yield placement._replace(needed=placement.code.all_slots)
             continue
         parity = min(shape.tolerance, len(home.disks) - 1)
@@ -200,7 +198,7 @@ def place_new(
 ) -> Placement | None:
     """Places users' writes: at home if it is awake, else staged; dense if home is full."""
     home = shape.home(0, conditions.healthy)
-    places = [_at(home, Tier.HOT, stripe_id, length, conditions.is_stream)] if home else []
+    places = [_at(home, Tier.HOT, stripe_id, length)] if home else []
     if home and not home.numbers(places[0].needed) <= conditions.awake:
         places[:0] = _staged(shape, home, conditions, stripe_id, length)
     spare = {n: size - conditions.reserve.get(n, 0) for n, size in conditions.room.items()}

@@ -27,6 +27,7 @@ from gearfs.store.table import StripeTable
 _PATIENCE_SECONDS = 2.0
 _BACKGROUND_PIECE_BYTES = 4 * BLOCK_BYTES
 _SLICE_BYTES_A_DISK = 8 * BLOCK_BYTES
+_IDLE_SLICE_BYTES_A_DISK = 32 * BLOCK_BYTES
 _BRIDGED_BYTES = 12 * BLOCK_BYTES
 
 
@@ -71,6 +72,7 @@ class Reader:
         self._pool_id = pool_id
         self._array = array
         self._table = table
+        self._slicing = trio.Lock()
 
     def geometry(self, stripe: Stripe) -> Geometry:
         geometry = stripe.geometry
@@ -104,14 +106,22 @@ class Reader:
         pieces = sorted(pieces, key=lambda p: (p.chunk // width, p.low // _BACKGROUND_PIECE_BYTES))
         with self._array.hold(sleepers):
             await self._array.wake(sleepers, cause)
-            first, asked = 0, Counter[int]()
-            for end, piece in enumerate(pieces, 1):
-                piece.plan(self.geometry(stripe), stripe.present, self._array.masks(stripe.disks))
-                for fetch in piece.fetches:
-                    asked[fetch.slot] += fetch.size
-                if end == len(pieces) or max(asked.values(), default=0) >= _SLICE_BYTES_A_DISK:
-                    await self._from_disks(stripe, pieces[first:end], cause)
-                    stripe, first, asked = self._table.find(stripe.id) or stripe, end, Counter()
+            if not self._array.is_being_read():
+                await self._advise(stripe, pieces, wanted=True)
+            # One stripe after another, so that the first is written while the next is read.
+            async with self._slicing:
+                await self._slice_by_slice(self._table.find(stripe.id) or stripe, pieces, cause)
+
+    async def _slice_by_slice(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> None:
+        first, asked = 0, Counter[int]()
+        most = _SLICE_BYTES_A_DISK if self._array.is_being_read() else _IDLE_SLICE_BYTES_A_DISK
+        for end, piece in enumerate(pieces, 1):
+            piece.plan(self.geometry(stripe), stripe.present, self._array.masks(stripe.disks))
+            for fetch in piece.fetches:
+                asked[fetch.slot] += fetch.size
+            if end == len(pieces) or max(asked.values(), default=0) >= most:
+                await self._from_disks(stripe, pieces[first:end], cause)
+                stripe, first, asked = self._table.find(stripe.id) or stripe, end, Counter()
 
     def _from_cache(self, stripe: Stripe, pieces: list[Piece], cause: Cause) -> list[Piece]:
         """Plans the pieces, reads what needs no waiting, and returns the unfinished ones."""
@@ -201,7 +211,9 @@ class Reader:
     ) -> None:
         gate, name = self._array.gates[stripe.disks[slot]], shard_name(stripe.id)
         request = Request(name, fetches[0].offset, sum(f.size for f in fetches), cause.user)
-        ahead = 0 if cause.user or request.size < _SLICE_BYTES_A_DISK else 2 * _SLICE_BYTES_A_DISK
+        # With no reader to hold up, a job has asked for all of its pieces already.
+        is_long = not cause.user and request.size >= _SLICE_BYTES_A_DISK
+        ahead = 2 * _SLICE_BYTES_A_DISK if is_long and self._array.is_being_read() else 0
         work = functools.partial(_read_all, name=name, fetches=fetches, ahead=ahead)
         patient = gate.slow or not cause.user
         try:
@@ -228,12 +240,16 @@ class Reader:
 
     async def advise(self, stripe: Stripe, offset: int, length: int, wanted: bool) -> None:
         """Has the members read a range ahead, all at once, or let go of its cached pages."""
+        pieces = cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes)
+        await self._advise(stripe, pieces, wanted)
+
+    async def _advise(self, stripe: Stripe, pieces: list[Piece], wanted: bool) -> None:
         geometry, name = self.geometry(stripe), shard_name(stripe.id)
         masks = self._array.masks(stripe.disks)
         if all(gate.space.in_memory for gate in self._array.gates.values() if gate.ready):
             return
         spans: dict[int, list[tuple[int, int]]] = {}
-        for piece in cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes):
+        for piece in pieces:
             piece.plan(geometry, stripe.present, masks)
             for fetch in piece.fetches:
                 spans.setdefault(fetch.slot, []).append((fetch.offset, fetch.offset + fetch.size))

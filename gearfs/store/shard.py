@@ -1,15 +1,14 @@
 """The shard file: a header, then blocks that each end in a checksum."""
 
-import itertools
 import re
 import struct
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
 from gearfs.coding.field import Bytes, combine
-from gearfs.disks.media import Media, Space
+from gearfs.disks.media import Media
 from gearfs.store.geometry import BLOCK_BYTES, HEADER_BYTES, SUM_BYTES, framed_bytes
 from gearfs.store.stripe import Stripe
 
@@ -118,47 +117,6 @@ def make_folders(media: Media, stripe_id: int) -> None:
     for made, parent in ((FOLDER, "."), (folder_name(stripe_id), FOLDER)):
         if media.make_folder(made):
             media.sync(parent)
-
-
-def _write_gently(media: Media, name: str, slices: Iterable[list[Bytes]]) -> None:
-    """A read then queues behind one slice at the drive, and not behind the whole shard."""
-    offset = 0
-    for parts in slices:
-        if offset:
-            media.push(name)
-        media.write(name, offset, parts)
-        offset += sum(map(len, parts))
-
-
-def write_shard(
-    media: Media,
-    stripe_id: int,
-    slices: Iterable[list[Bytes]],
-    *,
-    replacing: bool,
-    keep_cached: bool,
-    gently: bool,
-) -> Space:
-    """Makes a shard durable. `replacing` keeps the old file readable until the new one is whole."""
-    name, folder = shard_name(stripe_id), folder_name(stripe_id)
-    media.verify()
-    make_folders(media, stripe_id)
-    draft = name + ".new" if replacing else name
-    try:
-        if gently:
-            _write_gently(media, draft, slices)
-        else:
-            media.write(draft, 0, list(itertools.chain.from_iterable(slices)))
-        media.sync(draft)
-    except OSError:
-        media.remove(draft)
-        raise
-    if replacing:
-        media.rename(draft, name)
-    media.sync(folder)
-    if not keep_cached:
-        media.advise(name, 0, 0, wanted=False)
-    return media.space()
 
 
 def read_symbols(media: Media, pool_id: bytes, stripe: Stripe, slot: int) -> Symbols | None:

@@ -17,6 +17,7 @@ _MAX_COLD_BYTES = 256 * MIB
 # A shard's header pushes it into one more page, and it has an inode and a directory entry.
 _SHARD_OVERHEAD_BYTES = 4 * KIB + 128
 _SPARE_INODES = 24
+_MAX_SHARD_BYTES = 8 * MIB
 
 
 def home_capacity(home: Home, room: Mapping[int, int]) -> float:
@@ -45,10 +46,12 @@ class Space:
         """The size of a full shard. Small disks get small ones, to keep the reserve small."""
         gates = (self._array.gates[number] for number in self.shape.data_disks + self.shape.hot)
         smallest = min((gate.space.total_bytes for gate in gates if gate.in_service), default=0)
-        return min(max(256 * KIB, 1 << (smallest // 96).bit_length() >> 1), 8 * MIB)
+        return min(max(256 * KIB, 1 << (smallest // 96).bit_length() >> 1), _MAX_SHARD_BYTES)
 
     def stripe_bytes(self, lanes: int, limit: int = _MAX_COLD_BYTES) -> int:
-        return min(self.shard_bytes, limit // lanes // MIB * MIB) * lanes
+        lane = min(self.shard_bytes, limit // lanes // MIB * MIB)
+        # With its checksums a shard must stay within 8 MiB, or ext4 leaves as much free after it.
+        return min(lane, _MAX_SHARD_BYTES - BLOCK_BYTES) * lanes
 
     @property
     def hot_stripe_bytes(self) -> int:

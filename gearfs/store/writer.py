@@ -8,12 +8,11 @@ import trio
 from gearfs.coding.code import slots_of
 from gearfs.disks.array import Array, Cause
 from gearfs.disks.clock import Bell
-from gearfs.disks.gate import DiskError, DiskFullError, Lane, Request
-from gearfs.disks.media import Media
-from gearfs.disks.media import Space as DiskSpace
+from gearfs.disks.gate import DiskError, DiskFullError, Request
+from gearfs.store.outbox import Outbox, Parcel
 from gearfs.store.payload import Payload
 from gearfs.store.placement import Conditions, Placement, place_new
-from gearfs.store.shard import ChunkSource, encode, shard_name, write_shard
+from gearfs.store.shard import ChunkSource, encode, shard_name
 from gearfs.store.space import Space
 from gearfs.store.stripe import EPOCH_SHIFT, Stripe, Tier
 from gearfs.store.table import Owner, StripeTable
@@ -46,8 +45,9 @@ class Writer:
         self._table = table
         self._space = space
         self._nursery = nursery
+        self._outboxes: dict[int, Outbox] = {}
 
-    def conditions(self, is_stream: bool = False) -> Conditions:
+    def conditions(self) -> Conditions:
         array, space = self._array, self._space
         return Conditions(
             healthy=array.healthy(),
@@ -61,7 +61,6 @@ class Writer:
             staged={n: sums.staged_bytes for n, sums in self._table.totals.disks.items()},
             turn=self.turn,
             buffer_tolerance=self.buffer_tolerance,
-            is_stream=is_stream,
         )
 
     def begin_session(self, epoch: int, token: int) -> None:
@@ -119,7 +118,7 @@ class Writer:
         self._table.pin([stripe_id])
         try:
             for _ in range(2 * len(self._array.gates) + 1):
-                placement = place(self.conditions(payload.is_stream), stripe_id, payload.length)
+                placement = place(self.conditions(), stripe_id, payload.length)
                 if placement is None:
                     break
                 stripe = await self._write_placed(stripe_id, payload, placement, cause)
@@ -158,6 +157,12 @@ class Writer:
             )
         return stripe._replace(present=present, made_at=int(time.time()))
 
+    def _outbox(self, number: int) -> Outbox:
+        gate = self._array.gates[number]
+        if number not in self._outboxes or not self._outboxes[number].serves(gate):
+            self._outboxes[number] = Outbox(gate)
+        return self._outboxes[number]
+
     async def write_shards(
         self,
         stripe: Stripe,
@@ -174,31 +179,21 @@ class Writer:
 
         async def write_one(slot: int, number: int) -> None:
             nonlocal written
-            replacing = bool(stripe.present >> slot & 1)
-
-            def work(media: Media) -> DiskSpace:
-                return write_shard(
-                    media,
-                    stripe.id,
-                    encode(self._pool_id, stripe, slot, chunk),
-                    replacing=replacing,
-                    keep_cached=keep_cached,
-                    gently=gently,
-                )
-
-            gate = self._array.gates[number]
-            request = Request(
-                shard_name(stripe.id), 0, stripe.geometry.shard_bytes[slot], cause.user
+            slices, size = (
+                encode(self._pool_id, stripe, slot, chunk),
+                stripe.geometry.shard_bytes[slot],
             )
+            parcel = Parcel(
+                stripe.id, slices, bool(stripe.present >> slot & 1), keep_cached, gently
+            )
+            request = Request(shard_name(stripe.id), 0, size, cause.user)
             try:
-                gate.space = await gate.call(Lane.WRITE, work, request)
-            except DiskError:
-                return
+                if await self._outbox(number).deliver(parcel, request):
+                    written |= 1 << slot
+                    claim.pop(number, None)
             except trio.Cancelled:
                 self.abandoned = True
                 raise
-            written |= 1 << slot
-            claim.pop(number, None)
 
         async with trio.open_nursery() as nursery:
             for slot, number in targets.items():

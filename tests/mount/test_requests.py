@@ -110,3 +110,29 @@ def test_without_the_hook_the_mount_serves_and_the_doctor_says_what_is_missing(n
     pool.remount()
     assert (pool.point / "f").read_bytes() == bytes(MIB) + b"x" * MIB
     assert "fallocate" not in pool("doctor").stdout
+
+
+def test_a_write_is_one_request(pool):
+    with opened(pool.point / "f") as fd:
+        os.write(fd, bytes(4 * KIB))
+        replies = io_of(pool.pid, "syscw")
+        for _ in range(200):
+            os.write(fd, bytes(4 * KIB))
+        assert io_of(pool.pid, "syscw") - replies < 260
+
+
+@pytest.mark.parametrize("change", ["echo x >> f", "truncate -s 1 f", "fallocate -l 1M f", ": > f"])
+def test_a_file_that_gains_privileges_while_open_loses_them_at_a_change(pool, need_root, change):
+    """The kernel remembers that a file has none to lose."""
+    path, capability = pool.point / "f", bytes.fromhex("0100000200200000") + bytes(12)
+    with opened(path) as fd:
+        os.write(fd, b"before")
+        for user, mode in ("root", 0o6777), ("nobody", 0o777):
+            path.chmod(0o6777)
+            if user == "nobody":
+                os.setxattr(path, "security.capability", capability)
+            run("sh", "-c", change, cwd=pool.point, user=user)
+            assert path.stat().st_mode & 0o7777 == mode and not os.listxattr(path)
+        path.chmod(0o6777)
+        os.chown(path, -1, -1)
+        assert path.stat().st_mode & 0o7777 == 0o777

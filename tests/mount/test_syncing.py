@@ -90,3 +90,19 @@ def test_under_dirsync_and_sync_each_change_is_durable_when_it_returns(lazy_pool
         lazy_pool.kill()
         lazy_pool.mount(changes[(index + 1) % len(changes)][0])
         assert has_lasted(), index
+
+
+def test_logged_appends_survive_a_power_cut_on_every_disk(new_pool, loop_disks):
+    disks = loop_disks(64, 64, 64)
+    pool, lines = new_pool(disks).mount(), [os.urandom(3000) for _ in range(50)]
+    with open(pool.point / "log", "ab", buffering=0) as file:
+        for line in lines:
+            file.write(line)
+            os.fsync(file.fileno())
+        for disk in disks:
+            disk.cut_power()
+        pool.kill()
+    for disk in disks:
+        disk.unmount()
+        disk.mount()
+    assert (pool.mount().point / "log").read_bytes() == b"".join(lines)

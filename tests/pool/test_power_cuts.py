@@ -6,7 +6,7 @@ import pytest
 from tests import sweep
 from tests.twin import TwinMedia
 
-PHASES = {"mount", "write", "fsync", "shift", "mend", "rewrite", "checkpoint", "rebuild", "unmount"}
+PHASES = {"mount", "write", "fsync", "log", "shift", "mend", "rewrite", "checkpoint", "rebuild"}
 
 
 def test_a_cut_at_every_point_loses_nothing_acknowledged(tmp_path):
@@ -14,7 +14,7 @@ def test_a_cut_at_every_point_loses_nothing_acknowledged(tmp_path):
     for name in "paraid5", "raid5":
         cuts += sweep.sweep(tmp_path / name, name, seed=1)
     assert cuts.total() >= 1000
-    assert set(cuts) == PHASES
+    assert set(cuts) == PHASES | {"unmount"}
 
 
 @pytest.mark.parametrize("name", sweep.POOLS)

@@ -204,7 +204,7 @@ async def test_a_lost_parity_is_rebuilt_from_all_the_data_disks_together(tmp_pat
             old, new = twin.paths[4], twin.new_disk(256)
             await live.command("replace", old=str(old), new=str(new), wait=True)
     assert len(order) == 64
-    assert all(len(set(order[at : at + 8])) >= 3 for at in range(0, 56, 8))
+    assert len(set(order[:32])) == len(set(order[32:])) == 4
     await twin.assert_holds(files)
 
 

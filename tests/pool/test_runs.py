@@ -1,6 +1,7 @@
 """Large files lie in long runs, so that a disk reads megabytes between seeks."""
 
 import random
+import re
 import time
 from unittest import mock
 
@@ -79,3 +80,48 @@ async def test_a_file_written_out_of_order_is_put_in_order_once_quiet_and_only_o
             await live.command("sync", settle=True)
             assert live.status()["disks"][0]["written_bytes"] < written + 100 * KIB
     await assert_survives(twin, {"download": data})
+
+
+@simulated
+async def test_few_small_files_are_cut_between_two_disks(tmp_path):
+    twin = await TwinPool(tmp_path, megabytes=1024, chunk=128 * KIB).create()
+    async with twin.mounted(2) as live:
+        files = await live.fill({f"f{number}": noise(number, 40_000) for number in range(400)})
+        cut = 0
+        for path in files:
+            before = [disk.reads for disk in twin.disks.values()]
+            await live.read(path)
+            cut += sum(d.reads > n for d, n in zip(twin.disks.values(), before, strict=True)) > 1
+        assert cut <= 15
+
+
+@simulated
+async def test_shards_that_queue_for_a_disk_share_their_flushes(tmp_path):
+    twin = await TwinPool(tmp_path, megabytes=128).create()
+    async with twin.mounted() as live:
+        changes = []
+        for disk in twin.disks.values():
+            disk.write_seconds = 0.05
+        twin[0].before_change = changes.append
+        await live.fill({"film": noise(0, 40 * MIB)})
+        folders = [each for each in changes if re.fullmatch(r"sync shards/\w+", each)]
+        assert len(twin[0].files("shards")) == 20 and 1 <= len(folders) <= 3
+
+
+@pytest.mark.parametrize("job", ["catch-up", "rebuild"])
+@simulated
+async def test_on_an_idle_pool_a_job_writes_each_shard_once_and_several_at_a_time(tmp_path, job):
+    twin = await TwinPool(tmp_path, megabytes=128).create()
+    spare, changes = twin.new_disk(128), []
+    target = twin.disks[spare] if job == "rebuild" else twin[4]
+    async with twin.mounted() as live:
+        files = await live.fill({"film": noise(0, 40 * MIB)})
+        await trio.sleep(10)
+        target.write_seconds, target.before_change = 0.05, changes.append
+        if job == "rebuild":
+            await live.command("replace", old=str(twin.paths[0]), new=str(spare), wait=True)
+        else:
+            await live.shift(2)
+        assert sum(each.startswith("write shards") for each in changes) == 20
+        assert sum(bool(re.fullmatch(r"sync shards/\w+", each)) for each in changes) <= 5
+    await twin.assert_holds(files)

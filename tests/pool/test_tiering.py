@@ -97,9 +97,9 @@ async def test_a_settled_pool_moves_no_data(tmp_path):
     async with twin.mounted() as live:
         for share in 0.5, 0.7, 0.9:
             await fill_to(live, share)
-            steps = live.pool.jobs.work.steps
+            steps = live.pool.jobs.work.steps.taken
             await trio.sleep(700)
-            assert live.pool.jobs.work.steps == steps
+            assert live.pool.jobs.work.steps.taken == steps
 
 
 @simulated

@@ -81,7 +81,8 @@ def bytes_left(core: Core) -> int:
 
 async def _rebuild(work: Work) -> None:
     core = work.core
-    for stripe in _stripes_of(work, _replaced(core)):
+
+    async def rebuild(stripe: Stripe) -> None:
         successors = {slot: core.config.leaving.get(n) for slot, n in enumerate(stripe.disks)}
         healthy = core.array.healthy()
         targets = {
@@ -90,9 +91,11 @@ async def _rebuild(work: Work) -> None:
         if targets and stripe.id not in work.lost:
             with suppress(DiskFullError):
                 if await work.mend(stripe, targets, _REBUILD):
-                    continue
+                    return
             # The new disk may be smaller than the old one.
             await work.move_cold(work.spans_of([stripe]), _REBUILD)
+
+    await work.steps.overlap(_stripes_of(work, _replaced(core)), rebuild, lambda s: s.length)
 
 
 async def _move(work: Work, families: Set[Family], cause: Cause) -> bool:

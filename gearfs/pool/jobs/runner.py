@@ -79,12 +79,12 @@ class Jobs:
         """Runs a job until it finds no more to do, and commits what it did."""
         core, job = self._core, next(job for job in self._jobs if job.name == name)
         async with self.locks[name]:
-            steps = self.work.steps
+            steps = self.work.steps.taken
             self.active.add(name)
             try:
                 with ungrouped(), core.array.hold(core.journal.disks()):
                     await job.run()
-                    if self.work.steps != steps:
+                    if self.work.steps.taken != steps:
                         await core.committer.commit()
             finally:
                 self.active.discard(name)
@@ -96,8 +96,8 @@ class Jobs:
         await self.tiering.follow_pins()
         async with self.locks["ordering"]:
             await self.ordering.run(at_once=True)
-        while steps != self.work.steps:
-            steps = self.work.steps
+        while steps != self.work.steps.taken:
+            steps = self.work.steps.taken
             for job in self._jobs:
                 await self.run_once(job.name)
 

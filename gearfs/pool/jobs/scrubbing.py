@@ -1,7 +1,8 @@
 """Reads everything back, and repairs what has rotted."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -24,6 +25,8 @@ from gearfs.store.trash import remove_files
 
 _CAUSE = Cause("a scrub")
 _SAVE_SECONDS = 60.0
+# Every symbol is held, and so is the data that they give.
+_MEMORY_FACTOR = 4
 _MISMATCH = (
     "a shard on {path} disagreed with its stripe, though every checksum held. It was written again "
     "from the data, and the old one is in quarantine. Test this machine's memory"
@@ -77,7 +80,7 @@ async def scrub_stripe(work: Work, syncing: Syncing, stripe: Stripe, findings: F
     """Checks the shards on all disks that are awake. Returns whether all are now proven."""
     core = work.core
     slots = list(slots_of(stripe.present & core.array.masks(stripe.disks).ready))
-    async with work.step():
+    async with work.step(stripe.id):
         unsound, comparison, is_complete = await inspect(core.store, stripe, slots)
     if not core.store.table.find(stripe.id):
         return True
@@ -126,13 +129,14 @@ async def scrub(
     await _scrub_metadata(core, [core.array.gates[number] for number in members], findings)
     start = min((member.scrub_from for member in members.values()), default=0)
     is_proven = not start
-    for stripe in core.store.table.everything(start):
-        members = {n: member for n, member in members.items() if n in core.array.awake()}
-        if not members:
-            is_proven = False
-            break
+    under_way: dict[int, bool] = {}
+    """In order, each with whether it is done. A disk's place moves only past those that are."""
+
+    async def check(stripe: Stripe) -> None:
+        nonlocal is_proven, members, saved_at
         due = {number for number, member in members.items() if member.scrub_from <= stripe.id}
         slots = [slot for slot in slots_of(stripe.present) if stripe.disks[slot] in due]
+        is_sound = not stripe.live_bytes
         if slots and stripe.live_bytes:
             # Parity can be checked only beside its data.
             lacks_data = not stripe.geometry.without_products.is_whole(
@@ -140,15 +144,30 @@ async def scrub(
             )
             with core.array.hold(sleepers := stripe.disks if wake and lacks_data else ()):
                 await core.array.wake(sleepers, _CAUSE)
-                is_proven &= await scrub_stripe(work, syncing, stripe, findings)
-        else:
-            is_proven &= not stripe.live_bytes
+                is_sound = await scrub_stripe(work, syncing, stripe, findings)
+        is_proven &= is_sound
         findings.checked_bytes += sum(stripe.geometry.shard_bytes[slot] for slot in slots)
-        for number in due & core.array.awake():
-            members[number].scrub_from = stripe.id + 1
+        members = {n: member for n, member in members.items() if n in core.array.awake()}
+        under_way[stripe.id] = True
+        for done in list(itertools.takewhile(under_way.__getitem__, under_way)):
+            del under_way[done]
+            for member in members.values():
+                member.scrub_from = max(member.scrub_from, done + 1)
         if trio.current_time() - saved_at > _SAVE_SECONDS:
             saved_at = trio.current_time()
             core.save_config()
+
+    def stripes() -> Iterator[Stripe]:
+        nonlocal is_proven, members
+        for stripe in core.store.table.everything(start):
+            members = {n: member for n, member in members.items() if n in core.array.awake()}
+            if not members:
+                is_proven = False
+                return
+            under_way[stripe.id] = False
+            yield stripe
+
+    await work.steps.overlap(stripes(), check, lambda stripe: _MEMORY_FACTOR * stripe.length)
     for number in members.keys() & core.array.awake():
         members[number].scrub_from, members[number].scrubbed_at = 0, core.array.clock.now()
     if is_proven:

@@ -1,7 +1,11 @@
 """Mends dirty shards when their disks are awake, and damaged ones when reads find them."""
 
+import itertools
 import logging
+from collections.abc import Iterator
 from contextlib import suppress
+
+import trio
 
 from gearfs.coding.code import slots_of
 from gearfs.disks.array import Cause
@@ -9,6 +13,7 @@ from gearfs.disks.clock import Bell
 from gearfs.disks.gate import DiskFullError
 from gearfs.meta import keys
 from gearfs.pool.jobs.work import Work
+from gearfs.store.mend import mending_bytes
 from gearfs.store.parity import Chunks
 from gearfs.store.stripe import Stripe
 
@@ -25,6 +30,7 @@ class Syncing:
         self.repaired_shards = 0
         self._work = work
         self._core = work.core
+        self._syncing = trio.Lock()
         self._demanded: dict[int, None] = {}
         self._damaged: dict[tuple[int, int], None] = {}
 
@@ -56,11 +62,19 @@ class Syncing:
     async def sync(self, disks: frozenset[int]) -> None:
         """Mends all that the disks lack, for as long as they stay awake."""
         table = self._core.store.table
-        for number in sorted(disks):
-            for stripe in table.indexed(keys.DIRTY, number):
-                if number not in (at_hand := self._at_hand()):
-                    break
-                await self._mend_dirty(stripe, at_hand & disks)
+
+        def stripes(number: int) -> Iterator[Stripe]:
+            dirty = table.indexed(keys.DIRTY, number)
+            return itertools.takewhile(lambda _: number in self._at_hand(), dirty)
+
+        async def catch_up(stripe: Stripe) -> None:
+            await self._mend_dirty(stripe, self._at_hand() & disks)
+
+        async with self._syncing:
+            for number in sorted(disks):
+                await self._work.steps.overlap(
+                    stripes(number), catch_up, lambda stripe: mending_bytes(stripe, stripe.dirty)
+                )
 
     async def run(self) -> None:
         core, table = self._core, self._core.store.table

@@ -1,18 +1,16 @@
-"""The steps that all jobs are made of. One step runs at a time, behind users' I/O."""
+"""The mends, moves and deletions that all jobs are made of."""
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import (
-    AsyncIterator,
     Awaitable,
     Callable,
     Iterable,
-    Iterator,
     Mapping,
     Sequence,
 )
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import suppress
 from typing import TypeVar
 
 import trio
@@ -20,8 +18,9 @@ import trio
 from gearfs.coding.planner import tolerance
 from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, DiskFullError
-from gearfs.files.rewrite import Outcome, Span, in_runs, live_spans, rewrite
+from gearfs.files.rewrite import Outcome, Span, in_runs, live_spans, rewrite, total_bytes
 from gearfs.pool.core import Core
+from gearfs.pool.jobs.steps import Steps
 from gearfs.pool.losses import LOST_DATA
 from gearfs.store.mend import mend
 from gearfs.store.parity import Chunks
@@ -37,7 +36,6 @@ T = TypeVar("T")
 MAX_BATCH_SPANS = 20_000
 _STRIPES_BETWEEN_FREES = 16
 _MAX_LOST = 100_000
-_MAX_PAUSE_SECONDS = 2.0
 
 
 class Work:
@@ -45,35 +43,11 @@ class Work:
         self.core = core
         self.lost: set[int] = set()
         """Stripes with live bytes that cannot be read. Jobs pass them by."""
-        self.steps = 0
+        self.steps = Steps(core)
+        self.step = self.steps.step
         self.on_taking_room: Callable[[], None] = lambda: None
         self.moving = trio.Lock()
         """Held from the choice of a batch until it has moved, so no two count on the same room."""
-        self._lock = trio.Lock()
-        self._urgent = 0
-
-    @contextmanager
-    def urgently(self) -> Iterator[None]:
-        """A writer is waiting for the work, so it is not held back."""
-        self._urgent += 1
-        try:
-            yield
-        finally:
-            self._urgent -= 1
-
-    def _user_requests(self) -> int:
-        return sum(gate.meter.user_requests for gate in self.core.array.gates.values())
-
-    @asynccontextmanager
-    async def step(self) -> AsyncIterator[None]:
-        async with self._lock:
-            began, requests = trio.current_time(), self._user_requests()
-            self.steps += 1
-            yield
-            if not self._urgent and self._user_requests() != requests:
-                share = self.core.settings.pool.background_share
-                pause = (trio.current_time() - began) * (1 / share - 1)
-                await trio.sleep(min(pause, _MAX_PAUSE_SECONDS))
 
     def note_lost(self, stripe_ids: Iterable[int]) -> None:
         for stripe_id in stripe_ids:
@@ -95,12 +69,15 @@ class Work:
         store = self.core.store
 
         async def attempt() -> bool:
-            async with self.step():
+            async with self.step(stripe.id):
                 now = store.table.find(stripe.id)
                 if now is None or not now.live_bytes:
                     return True
+                # Another job may have written some while this one waited for its turn.
+                fresh = stripe.dirty & now.present
+                left = {s: n for s, n in targets.items() if not fresh >> s & 1 or now.disks[s] != n}
                 self.on_taking_room()
-                return await mend(store, now, targets, cause, known)
+                return not left or await mend(store, now, left, cause, known)
 
         try:
             return await self._with_room(attempt)
@@ -171,12 +148,27 @@ class Work:
             return placement
 
         async def attempt() -> Outcome:
-            async with self.step():
+            async with self.step(object()):
                 return await rewrite(core.files, spans, place_in_unpromised_room, cause)
 
         outcome = await self._with_room(attempt)
         self.note_lost(span.stripe for span in outcome.unreadable)
         return outcome.moved_bytes
+
+    async def _rewrite_all(self, rows: Sequence[tuple[list[Span], Place]], cause: Cause) -> int:
+        moved = 0
+
+        async def rewrite_row(row: tuple[list[Span], Place]) -> None:
+            nonlocal moved
+            size = await self._rewrite(*row, cause)
+            moved += size
+
+        for first in range(0, len(rows), _STRIPES_BETWEEN_FREES):
+            if first:
+                await self.free_space()
+            some = rows[first : first + _STRIPES_BETWEEN_FREES]
+            await self.steps.overlap(some, rewrite_row, lambda row: total_bytes(row[0]))
+        return moved
 
     async def move_hot(self, spans: Sequence[Span], cause: Cause, home: int = 0) -> int:
         """Moves spans home, or into the dense code if home has no room. Returns the bytes moved."""
@@ -187,7 +179,7 @@ class Work:
             return hot or place_cold(core.shape, conditions, stripe_id, length)
 
         runs = in_runs(spans, core.store.space.hot_stripe_bytes)
-        return sum([await self._rewrite(run, place, cause) for run in runs])
+        return await self._rewrite_all([(run, place) for run in runs], cause)
 
     async def move_cold(self, spans: Sequence[Span], cause: Cause) -> int:
         """Moves spans into the dense code, so that each file lies in long runs on single disks.
@@ -195,7 +187,7 @@ class Work:
         In file order, the spans are cut into one lane for each data disk. Each stripe
         takes the next piece of every lane, so a lane stays on its disk from stripe to stripe.
         """
-        core, total = self.core, sum(span.length for span in spans)
+        core, total = self.core, total_bytes(spans)
         space = core.store.space
         sample = self._cold_sample()
         lanes = sample.code.chunks if sample and core.shape.recipe.dense else 1
@@ -206,14 +198,11 @@ class Work:
         # Equal pieces, so that the batch does not end in a tiny stripe.
         piece_bytes = even_chunk(lane_bytes, -(-lane_bytes * lanes // full_bytes))
         pieces = (in_runs(lane, piece_bytes) for lane in in_runs(sorted(spans), lane_bytes))
-        moved = 0
-        for count, row in enumerate(itertools.zip_longest(*pieces, fillvalue=list[Span]()), 1):
-            if not count % _STRIPES_BETWEEN_FREES:
-                await self.free_space()
-            run_bytes = sum(span.length for span in row[0])
-            place = functools.partial(place_cold, core.shape, lane_bytes=run_bytes)
-            moved += await self._rewrite([span for piece in row for span in piece], place, cause)
-        return moved
+        rows: list[tuple[list[Span], Place]] = []
+        for row in itertools.zip_longest(*pieces, fillvalue=list[Span]()):
+            place = functools.partial(place_cold, core.shape, lane_bytes=total_bytes(row[0]))
+            rows.append(([span for piece in row for span in piece], place))
+        return await self._rewrite_all(rows, cause)
 
     def hot_batch_bytes(self) -> int:
         """The reserve always has room for two stripes."""
