@@ -8,7 +8,7 @@ BUILD_PACKAGES := fuse3 libfuse3-dev pkg-config gcc libc6-dev python3-dev python
 DEMO_PACKAGES := $(BUILD_PACKAGES) nginx-light
 TEST_PACKAGES := $(DEMO_PACKAGES) acl attr btrfs-progs e2fsprogs fio git mergerfs mount postmark \
 	procps rsync samba smbclient sqlite3 util-linux wrk xfsprogs
-VM_PACKAGES := $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio e2fsprogs
+VM_PACKAGES := $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio e2fsprogs xfsprogs
 
 # Debian leaves these off an ordinary user's path, and nginx and mkfs are in them.
 export PATH := $(PATH):/usr/sbin:/sbin
@@ -30,6 +30,7 @@ demo: .venv/has-gearfs
 
 test: lint
 	@sh scripts/install-packages $(TEST_PACKAGES)
+	@$(BIN)/python -m compileall -q gearfs
 	$(BIN)/python -m pytest -n 3
 
 lint: .venv/has-tools

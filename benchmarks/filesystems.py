@@ -61,6 +61,7 @@ class Mounted:
     members: Sequence[Path]
     daemon: subprocess.Popen[bytes] | None = None
     spent_seconds: float = 0.0
+    holds_gear: bool = True
 
     @property
     def top(self) -> Path:
@@ -90,7 +91,7 @@ class Mounted:
             if self.daemon.poll() is not None:
                 raise RuntimeError(f"{self.kind.name} did not mount")
             time.sleep(0.005)
-        if self.kind.family != "mergerfs":
+        if self.kind.family != "mergerfs" and self.holds_gear:
             gearfs("shift", self.top, self.kind.gear, "--wait")
 
     def stop(self) -> None:

@@ -8,8 +8,6 @@ from pathlib import Path
 
 from filesystems import MOUNT_OPTIONS, make_image, run
 
-_WAKE_SECONDS = 8
-
 
 def build(folder: Path) -> Path:
     flags = run("pkg-config", "--cflags", "--libs", "fuse3").split()
@@ -25,8 +23,14 @@ def meters(members: Iterable[Path]) -> Counter[str]:
     return totals
 
 
+def power_file(member: Path) -> Path:
+    return member.with_suffix(".drive") / "power"
+
+
 @contextmanager
-def mounted(program: Path, member: Path, size: str, slowdown: float) -> Iterator[Path]:
+def mounted(
+    program: Path, member: Path, size: str, slowdown: float, wake_seconds: float = 8
+) -> Iterator[Path]:
     drive = member.with_suffix(".drive")
     with ExitStack() as undo:
         for folder in member, drive:
@@ -36,7 +40,7 @@ def mounted(program: Path, member: Path, size: str, slowdown: float) -> Iterator
             make_image(member, size, "-m0", "-b4096", "-i131072"),
             drive,
             slowdown,
-            _WAKE_SECONDS,
+            wake_seconds,
         )
         undo.callback(run, "umount", "-l", drive)
         device = run("losetup", "--find", "--show", drive / "disk").strip()

@@ -22,6 +22,7 @@ from gearfs.disks import threads
 from gearfs.disks.array import Cause
 from gearfs.errors import ungrouped
 from gearfs.files.inodes import ROOT
+from gearfs.files.streams import Stream, look_ahead
 from gearfs.home.catalog import load_recipe
 from gearfs.home.settings import parse_settings
 from gearfs.members.sighting import Hardware
@@ -123,13 +124,24 @@ class Live:
 
     async def read(self, path, offset=0, length=1 << 40):
         number = self.inode(path).number
-        cause = Cause("a read", True, number)
-        return bytes(await self.files.contents.read(number, offset, length, cause))
+        return bytes(await self.pool.caching.read(Cause("a read", True, number), offset, length))
 
     async def visit(self, path, pid=1):
         """An open and a read, as a web server would make them."""
         self.pool.heat.note_open(self.inode(path).number, pid)
         return await self.read(path)
+
+    async def play(self, path, seconds, end=None, piece=128 * KIB):
+        """Reads a file as a player would, at a pace that takes `seconds` for all of it."""
+        inode, parts = self.inode(path), []
+        stream, size = Stream(Cause("a read", True, inode.number)), inode.size
+        self.pool.heat.note_open(inode.number, 1)
+        for at in range(0, end or size, piece):
+            if stream.note_read(at, piece):
+                await look_ahead(self.files, stream)
+            parts.append(await self.read(path, at, piece))
+            await trio.sleep(seconds * piece / size)
+        return b"".join(parts)
 
     def truncate(self, path, size):
         self.files.contents.truncate(self.inode(path), size)

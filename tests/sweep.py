@@ -22,6 +22,7 @@ from gearfs.admin import fsck
 from gearfs.errors import GearfsError
 from gearfs.files import extents
 from gearfs.files.allocation import KEEP_SIZE, PUNCH_HOLE
+from gearfs.gears.ledger import Ledger
 from gearfs.home.catalog import load_recipe
 from gearfs.meta.database import Database
 from gearfs.pool.opening import open_core
@@ -170,7 +171,7 @@ async def survive(twin, cut, pick):
         await twin.recover()
     story = f"with {lost=} and {lost_folder=}"
     async with open_core(twin.folder, twin.hardware, {}, writable=True) as core:
-        found = await Live(mock.Mock(Pool, core=core, files=core.files)).everything()
+        found = await Live(Pool(core, Ledger())).everything()
         assert found in cut.trees, f"{differences(found, cut.trees[0])} differ {story}"
         verdict, _ = await fsck.check(core, lambda done, total: None)
         expected = [f"{gate.path} is" for gate in core.array.gates.values() if not gate.in_service]

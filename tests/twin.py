@@ -10,6 +10,7 @@ import time
 
 from gearfs.disks.media import Space
 from gearfs.disks.power.driver import PowerError
+from gearfs.disks.power.machine import IoCount
 
 SECTOR_BYTES = 512
 _filesystems = itertools.count(1)
@@ -284,6 +285,10 @@ class TwinMedia:
         for node in self._disk.home, *(node for _, node in self._disk.home.walk()):
             node.sync()
 
+    def quiet(self):
+        self._enter()
+        return not getattr(self._disk, "restless", False)
+
 
 class TwinDriver:
     name, saves, refusal = "twin", True, None
@@ -300,7 +305,7 @@ class TwinDriver:
         if disk is None or disk.fault or getattr(disk, "stubborn", False):
             raise PowerError("the bridge refuses")
         assert not any(file.unsynced for file in disk.files().values()), "standby before a flush"
-        disk.asleep = True
+        disk.asleep = not getattr(disk, "lying", False)
 
     def wake(self):
         if (disk := self._disks.get(self._path)) and disk.asleep:
@@ -311,4 +316,5 @@ class TwinDriver:
         return self._path not in self._disks or not self._disks[self._path].asleep
 
     def io_count(self):
-        return getattr(self._disks.get(self._path), "outside_io", 0)
+        disk = self._disks.get(self._path)
+        return IoCount(getattr(disk, "outside_io", 0), getattr(disk, "outside_flushes", 0))

@@ -16,6 +16,7 @@ from gearfs.errors import GearfsError
 from gearfs.members.roster import Trust
 from gearfs.members.sighting import Hardware
 from gearfs.pool import roles
+from gearfs.pool.culprits import acting_as
 from gearfs.pool.jobs import reshaping
 from gearfs.pool.jobs.scrubbing import Findings, scrub
 from gearfs.pool.losses import LOST_DATA, lost_inodes, paths_of
@@ -87,6 +88,7 @@ async def _sync(pool: Pool, report: Report, settle: bool = False) -> None:
                 await jobs.settle()
             await jobs.syncing.sync(everyone)
             await core.committer.commit()
+            await pool.caching.ends.refresh()
     pool.shifter.return_to_gear()
     gates = core.array.gates.values()
     if behind := [
@@ -274,7 +276,8 @@ async def run_command(pool: Pool, name: str, arguments: Mapping[str, Any], repor
         raise GearfsError("the daemon is older than this command; mount the pool again")
     if COMMANDS[name].writes and not pool.core.writable:
         raise GearfsError("the pool is mounted read-only")
-    return await COMMANDS[name].run(pool, report, **arguments)
+    with acting_as(f"the command {name}"):
+        return await COMMANDS[name].run(pool, report, **arguments)
 
 
 async def run_unmounted(

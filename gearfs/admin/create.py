@@ -21,6 +21,7 @@ from gearfs.members.sighting import Hardware, Scout
 from gearfs.members.verdict import Verdict
 from gearfs.meta import keys
 from gearfs.meta.database import FILE_NAME, Database, Tip
+from gearfs.pool.caching.caching import check_cache_place
 from gearfs.pool.core import Core
 from gearfs.pool.jobs.housekeeping import keep_ballast
 from gearfs.pool.opening import open_core
@@ -108,6 +109,7 @@ async def create_pool(folder: Path, plan: Plan, hardware: Hardware = Hardware())
     shape, paths = plan.shape(), plan.paths
     check_settings(plan.settings, shape, folder, hardware)
     check_apart(folder, paths)
+    check_cache_place(plan.settings, paths)
     _prepare_folder(folder)
     await _check_blank(Scout(hardware, plan.settings.gate.io_timeout), paths)
     now = time.time()

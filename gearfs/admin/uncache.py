@@ -23,7 +23,7 @@ def _drop_pages(stripe_ids: Iterable[int], media: Media) -> None:
 
 
 async def uncache(core: Core, inodes: Sequence[int]) -> None:
-    """Commits, and drops the files' shards from the page cache of each disk that is awake."""
+    """Commits, and drops the files' shards from the cache, and from each awake disk's pages."""
     await core.committer.commit()
     files, stripe_ids = core.files, set[int]()
     for number in inodes:
@@ -32,6 +32,7 @@ async def uncache(core: Core, inodes: Sequence[int]) -> None:
             extents, offset = files.extents.survey(inode, offset, inode.size, _STEP_EXTENTS)
             stripe_ids.update(extent[2] for extent in extents)
             await trio.lowlevel.checkpoint()
+    core.store.cache.forget(stripe_ids)
     shards = defaultdict(list)
     for stripe in filter(None, map(core.store.table.find, stripe_ids)):
         for disk, _ in stripe.shards(stripe.present):

@@ -28,6 +28,8 @@ def parse_assignments(pairs: tuple[str, ...]) -> dict[str, str]:
         # The daemon has no working directory.
         if key.lower().endswith("profile") and Path(value).is_file():
             values[key] = str(resolve(value))
+        elif key.lower().replace("-", "_") == "cache_dir" and value.strip():
+            values[key] = str(resolve(Path(value).expanduser()))
     return values
 
 

@@ -42,7 +42,10 @@ def _examine_mounted(folder: Path, status: dict[str, Any]) -> list[Finding]:
         or (disk.get("role") == "data" and (parks or disk["gear"] != 1))
     ]
     should_sleep = {real_paths.get(d["path"], Path(d["path"])): d in sleepers for d in present}
-    return [*examine_status(status, sleepers), *examine_machine(Machine(), folder, should_sleep)]
+    return [
+        *examine_status(status, sleepers, parks),
+        *examine_machine(Machine(), folder, should_sleep),
+    ]
 
 
 def _examine_unmounted(folder: Path) -> list[Finding]:

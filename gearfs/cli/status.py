@@ -76,6 +76,9 @@ def print_status(status: dict[str, Any]) -> None:
     say("\n".join(headline(status)))
     if status["reshape_bytes"]:
         say(f"Moving  {show_bytes(status['reshape_bytes'])} left to rebuild or reshape")
+    if (cache := status.get("cache")) and cache["capacity_bytes"] and status["pid"]:
+        held, room, hits = (show_bytes(cache[k]) for k in ("bytes", "capacity_bytes", "hit_bytes"))
+        say(f"Cache   {held} of {room}; {hits} read from it since the mount")
     if status["jobs"]:
         say(f"Jobs    {', '.join(status['jobs'])}")
     for shift in status["shifts"][-1:]:

@@ -11,12 +11,15 @@ import trio
 from gearfs.disks.clock import Bell, Clock
 from gearfs.disks.gate import DiskError, Gate, Lane, State
 from gearfs.disks.power.driver import Driver, PowerError, PowerSettings
+from gearfs.disks.power.machine import IoCount
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 _POWER_TIMEOUT_SECONDS = 180.0
+# XFS has marked its log as clean after three rounds of 30 s.
+_SETTLING_SECONDS = 100.0
 _READING_SECONDS = 2.0
 _MAX_CACHED_MASKS = 4096
 
@@ -28,6 +31,10 @@ class Cause(NamedTuple):
     user: bool = False
     inode: int = 0
     pid: int = 0
+    process: str | None = None
+    """Its name, in case it has exited by then."""
+    file: bytes | None = None
+    """A path, for a file that may be gone by then."""
 
 
 class Masks(NamedTuple):
@@ -62,7 +69,9 @@ class Array:
         self._motors: defaultdict[int, trio.Lock] = defaultdict(trio.Lock)
         self._power_threads = trio.CapacityLimiter(128)
         self._next_spin_up = 0.0
-        self._io_counts: dict[int, int | None] = {}
+        self._io_counts: dict[int, IoCount | None] = {}
+        self._settling: dict[int, tuple[float, float]] = {}
+        """For a member that could not be quieted: its last use, and when it was flushed."""
 
     def note_change(self) -> None:
         self._masks = {}
@@ -214,6 +223,9 @@ class Array:
             if others := [other for other in self.sharers(gate) if other.number in in_use]:
                 self._warn(gate, f"it is not stopped: {others[0].path} is awake on the same drive")
                 return
+            used_at, flushed_at = self._settling.get(number, (None, 0.0))
+            if used_at == gate.used_at and trio.current_time() < flushed_at + _SETTLING_SECONDS:
+                return
             try:
                 with suppress(DiskError):
                     await self._stop(gate)
@@ -221,16 +233,38 @@ class Array:
                 if gate.state is State.ACTIVE:
                     gate.enter(State.ACTIVE, ready=True)
 
+    async def _quiet(self, gate: Gate) -> bool:
+        """Returns whether the member's filesystem will leave the drive alone from now on."""
+        await gate.call_shut(Lane.WRITE, lambda media: media.flush(), patience=10)
+        # A member without drives of its own shares its filesystem, which must not be frozen.
+        if not gate.driver.saves or not gate.driver.drives:
+            return True
+        if self._settling.pop(gate.number, (None,))[0] == gate.used_at:
+            return True
+        if await gate.call_shut(Lane.WRITE, lambda media: media.quiet(), patience=10):
+            return True
+        self._settling[gate.number] = gate.used_at, trio.current_time()
+        return False
+
+    async def _is_spinning(self, gate: Gate) -> bool:
+        with suppress(PowerError):
+            return bool(await self._power(gate.driver.spinning))
+        return False
+
     async def _stop(self, gate: Gate) -> None:
         await gate.shut()
-        await gate.call_shut(Lane.WRITE, lambda media: media.flush(), patience=10)
+        is_quiet = await self._quiet(gate)
         gate.space = await gate.call_shut(Lane.READ, lambda media: media.space())
-        if self.is_held(gate.number):
+        if not is_quiet or self.is_held(gate.number):
             return
         try:
             # The last member of a drive to go stops it.
             if all(other.state is State.STANDBY for other in self.sharers(gate)):
                 await self._power(gate.driver.standby)
+                if self.settings.check_standby and await self._is_spinning(gate):
+                    # Another drive of the same member may have stopped.
+                    await self._power(gate.driver.wake)
+                    raise PowerError("it took the command, and says that it still spins")
         except PowerError as error:
             self._warn(gate, f"it could not be stopped: {error}")
             return
@@ -245,14 +279,14 @@ class Array:
         for number, gate in list(self.gates.items()):
             if gate.state is not State.STANDBY or self._motors[number].locked():
                 continue
-            count = gate.driver.io_count()
-            woken = count != self._io_counts.get(number, count)
-            self._io_counts[number] = count
+            now = gate.driver.io_count() or IoCount(0, 0)
+            before, self._io_counts[number] = self._io_counts.get(number) or now, now
             if any(other.state is not State.STANDBY for other in self.sharers(gate)):
                 continue
-            if ask_drives and not woken:
-                with suppress(PowerError):
-                    woken = bool(await self._power(gate.driver.spinning))
+            woken, flushes = now.sectors != before.sectors, now.flushes - before.flushes
+            gate.meter.account.outside_flushes += max(flushes, 0)
+            if not woken and (ask_drives or (flushes and self.settings.check_standby)):
+                woken = await self._is_spinning(gate)
             if woken and gate.state is State.STANDBY:
                 gate.meter.account.outside_wakes += 1
                 # A stopped SCSI disk counts the I/O that it fails, so start it properly.

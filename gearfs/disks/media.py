@@ -5,6 +5,8 @@ import errno
 import fcntl
 import os
 import resource
+import subprocess
+import sys
 import threading
 import weakref
 from collections.abc import Sequence
@@ -13,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from gearfs.coding.field import Bytes
+from gearfs.disks import freezer
 from gearfs.disks.gauge import Gauge
 from gearfs.disks.residency import forbid_read_ahead, read_resident
 from gearfs.errors import fail
@@ -28,6 +31,7 @@ _LONG_ADVICE_BYTES = 8 * _ADVICE_BYTES
 _WRITE_AND_WAIT = 7
 _TMPFS_MAGIC = 0x01021994
 _BTRFS_MAGIC = 0x9123683E
+_XFS_MAGIC = 0x58465342
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
@@ -89,6 +93,9 @@ class Media(Protocol):
 
     def flush(self) -> None:
         """Writes out all that the member's filesystem holds, so that the drive can stop."""
+
+    def quiet(self) -> bool:
+        """Call it after `flush`. Returns False if the filesystem may yet write by itself."""
 
 
 class _Descriptor:
@@ -352,3 +359,10 @@ class Directory:
             _sync_filesystem(home.fd)
         if self._gauge:
             self._gauge.forget_time()
+
+    def quiet(self) -> bool:
+        home = self._folder()
+        if _filesystem_magic(home.fd) != _XFS_MAGIC:
+            return True
+        command = sys.executable, "-I", "-S", freezer.__file__, str(home.fd)
+        return not subprocess.run(command, pass_fds=[home.fd], start_new_session=True).returncode

@@ -18,6 +18,7 @@ class Account(msgspec.Struct):
     seconds: dict[str, float] = {}
     spin_ups: int = 0
     outside_wakes: int = 0
+    outside_flushes: int = 0
     joules: float = 0.0
     always_on_joules: float = 0.0
     requests: int = 0

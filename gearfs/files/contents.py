@@ -3,6 +3,7 @@
 import errno
 import stat
 import time
+from collections.abc import Callable
 
 from gearfs.coding.field import Bytes
 from gearfs.disks.array import Cause
@@ -45,6 +46,8 @@ class Contents:
         self.stripe_bytes = store.space.hot_stripe_bytes
         self.last_writer = Cause("a write", user=True)
         """Who to name if writing the next stripe wakes a disk."""
+        self.on_seal: Callable[[Payload, list[tuple[int, Extent]]], None] = lambda *_: None
+        """Told of each new stripe's bytes, and of the inode that each of its extents belongs to."""
         self._inodes = inodes
         self._extents = extents
         self._reservations = reservations
@@ -155,7 +158,8 @@ class Contents:
             place += len(run)
         owners = [(n, index) for n, (at, size, _, _) in mapped for index in segments_of(at, size)]
         cause = self.last_writer._replace(reason="a write")
-        writer.seal(stripe_id, Payload([run for _, _, run in runs]), owners, cause)
+        writer.seal(stripe_id, payload := Payload([run for _, _, run in runs]), owners, cause)
+        self.on_seal(payload, mapped)
         for number, extent in mapped:
             inode = self._inodes.get(number)
             if extent[0] != inode.stored_bytes:
@@ -183,6 +187,10 @@ class Contents:
                         return
         if runs:
             self._seal(runs)
+
+    @property
+    def is_logging(self) -> bool:
+        return bool(self._logged.files)
 
     def log(self) -> bool:
         """Puts what is pending into records, unless there is too much of it for that."""

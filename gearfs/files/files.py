@@ -48,6 +48,9 @@ class Files:
     def is_open(self, number: int) -> bool:
         return number in self._opens
 
+    def is_nameless(self, number: int) -> bool:
+        return number in self._nameless
+
     def open_inodes(self) -> list[int]:
         return list(self._opens)
 

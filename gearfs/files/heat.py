@@ -9,6 +9,8 @@ from gearfs.text.units import WEEK_SECONDS
 
 HALF_LIFE_SECONDS = WEEK_SECONDS
 MAX_FILES = 200_000
+WARM_SCORE = 0.25
+"""One real open gives a file more than this, and a backup's does not."""
 
 # A process that opens this many files without coming back to one is taking a backup.
 _SCAN_OPENS = 64

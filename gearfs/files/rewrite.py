@@ -13,6 +13,8 @@ from gearfs.coding.field import Bytes
 from gearfs.disks.array import Cause
 from gearfs.files.extents import segments_of
 from gearfs.files.files import Files
+from gearfs.store.cache import Cache
+from gearfs.store.cache_files import Kind
 from gearfs.store.geometry import BLOCK_BYTES
 from gearfs.store.payload import Payload
 from gearfs.store.reader import UnreadableError
@@ -139,6 +141,19 @@ async def _switch(files: Files, stripe: Stripe, spans: list[Span]) -> int:
     return moved
 
 
+def _carry_cached(cache: Cache, stripe_id: int, payload: Payload, spans: list[Span]) -> None:
+    """The cache knows bytes by their place, so what it holds of them is stored again."""
+    at = 0
+    for span in spans if cache.stripes else ():
+        for kind in (Kind.END, Kind.RECENT) if span.stripe in cache.stripes else ():
+            for place, size, entry in cache.split(*span.address, [kind]):
+                if entry:
+                    offset = at + place - span.place
+                    # A view would keep the whole stripe in memory while it waits.
+                    cache.offer(stripe_id, offset, [b"".join(payload.parts(offset, size))], kind)
+        at += span.length
+
+
 async def rewrite(files: Files, spans: Sequence[Span], place: Place, cause: Cause) -> Outcome:
     """Writes the spans, in file order, as one stripe. Unreadable ones stay where they are."""
     store, unreadable = files.store, list[Span]()
@@ -156,4 +171,5 @@ async def rewrite(files: Files, spans: Sequence[Span], place: Place, cause: Caus
     payload = Payload([part for span in ordered for part in found[span]])
     stripe = await store.writer.write(store.writer.take_id(), payload, place, cause)
     with store.table.pinned(stripe.id):
+        _carry_cached(store.cache, stripe.id, payload, ordered)
         return Outcome(await _switch(files, stripe, ordered), unreadable)

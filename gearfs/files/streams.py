@@ -51,10 +51,16 @@ class Stream:
 
 
 def _extents(files: Files, stream: Stream, start: int, end: int) -> list[Extent]:
+    """Those that the cache lacks."""
     inode = files.inodes.find(stream.cause.inode)
     if inode is None or min(end, inode.size) <= start:
         return []
-    return files.extents.survey(inode, start, min(end, inode.size), _MAX_EXTENTS)[0]
+    extents = files.extents.survey(inode, start, min(end, inode.size), _MAX_EXTENTS)[0]
+    return [
+        (at + low - place, size, stripe, low)
+        for at, length, stripe, place in extents
+        for low, size in files.store.cache.missing(stripe, place, length)
+    ]
 
 
 def _wake_next_disk(files: Files, stream: Stream) -> None:
@@ -68,12 +74,16 @@ def _wake_next_disk(files: Files, stream: Stream) -> None:
     all_hot = (
         hot == files.store.table.totals.live_bytes and not files.store.shape.layout.write_groups
     )
-    if all_hot or array.awake() == array.healthy():
+    if (
+        all_hot and not array.serving.isdisjoint(files.store.shape.data_disks)
+    ) or array.awake() == array.healthy():
         return
     wake_seconds = max(gate.meter.profile.wake_seconds for gate in array.gates.values())
     lead_seconds = 2 * (wake_seconds + array.settings.stagger) / array.clock.speed
     rate = (stream.end - stream.start) / max(0.001, trio.current_time() - stream.began)
-    horizon = min(int(rate * lead_seconds) + 2 * stream.length, _MAX_HORIZON_BYTES)
+    # A reader is trusted to go only as far again as it has come: most read a header and stop.
+    horizon = min(int(rate * lead_seconds) + 2 * stream.length, stream.end - stream.start)
+    horizon = min(horizon, _MAX_HORIZON_BYTES)
     for at, size, stripe, place in _extents(files, stream, stream.end, stream.end + horizon):
         if sleepers := files.store.reader.sleepers_for(stripe, place, size):
             array.start_waking(sleepers, stream.cause._replace(reason="reading ahead"))

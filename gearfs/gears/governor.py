@@ -12,6 +12,7 @@ from gearfs.gears.adaptive import AdaptivePolicy, thrift
 from gearfs.gears.demand import Demand
 from gearfs.gears.exchange import Exchange
 from gearfs.gears.observation import Decision, Observation
+from gearfs.gears.parking import Parking
 from gearfs.gears.pattern import Pattern
 from gearfs.gears.ration import Ration
 from gearfs.gears.schedule import hold_at
@@ -38,6 +39,7 @@ class Governor:
         self._pattern = Pattern(restoring.section(saved, "pattern"))
         self._exchange = Exchange(restoring.section(saved, "exchange"))
         self._demand = Demand()
+        self._parking = Parking(self._demand, restoring.section(saved, "parking"))
         self._thesis = ThesisPolicy()
         self._adaptive = AdaptivePolicy(self._demand, self._pattern, self._ration)
         self._gear: int | None = None
@@ -78,10 +80,12 @@ class Governor:
         if gear != self._gear:
             self._gear, self._since_shift_seconds = gear, 0.0
             self._adaptive.shifted()
+            self._parking.shifted()
         self._since_shift_seconds += tick.seconds
         self._since_decision_seconds += tick.seconds
         self._ration.advance(tick.now, tick.seconds)
-        self._demand.record(tick, self._gears[gear], self._hard)
+        self._demand.record(tick, self._gears[gear or 1], self._hard)
+        self._parking.record(tick, self._gears[1], self._settings)
         self._pattern.record(tick.local_seconds, tick.seconds, self._demand.medium)
         if self._settings.policy == "thesis":
             self._thesis.record(tick)
@@ -92,14 +96,19 @@ class Governor:
         settings = self._settings
         if settings.schedule and (hold := hold_at(settings.schedule, tick.local_seconds)):
             return Decision(min(hold.gear, self._top), f"the schedule says {hold}")
-        if not gear:
-            return self._leave_park(tick)
+        decision = self._by_load(tick, gear) if gear else self._leave_park(tick)
+        if 0 < settings.max_gear < (decision.gear if decision else gear):
+            return Decision(settings.max_gear, decision.reason if decision else "max_gear says so")
+        return decision
+
+    def _by_load(self, tick: Observation, gear: int) -> Decision | None:
+        settings = self._settings
         if settings.policy == "thesis":
             decision = self._thesis.decide(gear, self._gears, settings)
         else:
             decision = self._adaptive.decide(tick, gear)
         if decision is None and gear == 1 and settings.park and self._should_park(tick):
-            return Decision(0, f"idle for {self._demand.idle_seconds:.0f} s")
+            return Decision(0, f"idle for {self._parking.idle_seconds:.0f} s")
         return decision
 
     def _rush_gear(self, tick: Observation) -> int:
@@ -110,12 +119,11 @@ class Governor:
             return Decision(1, "park is off")
         if rush := self._rush_gear(tick):
             return Decision(rush, "a rush usually starts about now")
-        if self._demand.idle_seconds < self._since_shift_seconds:
-            return Decision(1, "a request needs a hard disk")
-        return None
+        reason = self._parking.call_for_first_gear(self._gears[1])
+        return Decision(1, reason) if reason else None
 
     def _should_park(self, tick: Observation) -> bool:
-        idle_seconds = min(self._demand.idle_seconds, self._since_shift_seconds)
+        idle_seconds = min(self._parking.idle_seconds, self._since_shift_seconds)
         if idle_seconds < self._settings.park_idle or self._rush_gear(tick):
             return False
         if self._settings.policy == "thesis":
@@ -145,6 +153,11 @@ class Governor:
     def spun_up(self, disk: int) -> None:
         """Counts a spin-up, whatever caused it."""
         self._ration.spend(disk)
+        self._parking.spun_up(disk)
+
+    def patience(self, disk: int) -> float:
+        """Stretches the time that a disk lingers in park, as its day's spin-ups run out."""
+        return thrift(self._ration.pace([disk])) if self._settings.policy == "adaptive" else 1.0
 
     def ration_left(self, disk: int) -> int:
         return max(self._ration.balance(disk), 0)
@@ -179,7 +192,7 @@ class Governor:
     def utilisation(self) -> dict[str, float]:
         """Recent load. Busy figures are shares of the serving gear."""
         demand = self._demand
-        disks = self._gears[min(self._gear or 0, self._top)]
+        disks = self._gears[min(self._gear or 1, self._top)]
         width = max(len(disks), 1)
         figures = {
             "busy": demand.fast / width,
@@ -189,6 +202,8 @@ class Governor:
             "requests_per_second": demand.requests_per_second,
             "bytes_per_second": demand.bytes_per_second,
             "idle_seconds": demand.idle_seconds,
+            "parkable_share": self._parking.share,
+            "watched_seconds": self._parking.seen_seconds,
         }
         if self._settings.policy == "thesis":
             figures |= self._thesis.averages(disks)
@@ -204,4 +219,5 @@ class Governor:
             "ration": self._ration.saved(),
             "pattern": self._pattern.saved(),
             "exchange": self._exchange.saved(),
+            "parking": self._parking.saved(),
         }

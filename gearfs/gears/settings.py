@@ -31,6 +31,7 @@ class GearSettings:
     schedule: tuple[Hold, ...] = setting(
         (), SCHEDULE, "Gears to hold by local time, such as 'mon-fri 9-17=2; 1-5=1'"
     )
+    max_gear: int = setting(0, COUNT, "The highest gear that the load may call for; 0 is the top")
     park: bool = setting(False, SWITCH, "Whether every hard disk may sleep when the pool is idle")
     park_idle: float = setting(
         1200.0, SECONDS.within(1, WEEK_SECONDS), "The idle time before parking"
@@ -65,7 +66,7 @@ class GearSettings:
             raise InputError("season_weights needs 2, 3, 4, 6 or 12 weights, not all of them 0")
 
     def check_against(self, top_gear: int) -> None:
-        named = [("default_gear", self.default_gear)]
+        named = [("default_gear", self.default_gear), ("max_gear", self.max_gear)]
         for key, gear in named + [("schedule", hold.gear) for hold in self.schedule]:
             if gear > top_gear:
                 raise InputError(f"{key}: there is no gear {gear}; the top gear is {top_gear}")

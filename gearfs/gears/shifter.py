@@ -15,6 +15,7 @@ from gearfs.errors import GearfsError, InputError
 from gearfs.gears.governor import Governor
 from gearfs.gears.ledger import Ledger, Shift
 from gearfs.gears.observation import Load, Observation
+from gearfs.gears.parking import is_felt
 from gearfs.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -23,7 +24,6 @@ _RETRY_STOP_SECONDS = 600.0
 # A downshift waits this long for work in flight on the disks that it leaves. A long job keeps them.
 _DRAIN_SECONDS = 5.0
 _MIN_TICK_SECONDS = 0.005
-_LIGHT = 0.25
 
 
 class Steps(NamedTuple):
@@ -32,6 +32,8 @@ class Steps(NamedTuple):
     sync: Callable[[frozenset[int]], Awaitable[None]]
     """Brings woken disks up to date, as far as the settings ask."""
     commit: Callable[[], Awaitable[None]]
+    before_rest: Callable[[int], Awaitable[None]]
+    """Saves what would wake the disk again in a moment."""
     gears_changed: Callable[[], None]
     save: Callable[[], None]
 
@@ -181,16 +183,17 @@ class Shifter:
         if gate.number not in self._array.leaving:
             return False
         # A film that plays from a cold disk must not be cut off by the monitor.
-        in_use = self.ledger.mode == "auto" and not self._has_lingered(gate.needed_at)
+        in_use = self.ledger.mode == "auto" and not self._has_lingered(gate, gate.needed_at)
         if in_use or not self._may_stop(gate):
             if gate.number not in self._resting:
                 self._array.leaving.discard(gate.number)
             return gate.number in self._resting
         return True
 
-    def _has_lingered(self, since: float) -> bool:
-        array = self._array
-        return (trio.current_time() - since) * array.clock.speed >= array.settings.linger
+    def _has_lingered(self, gate: Gate, since: float) -> bool:
+        array, is_parked = self._array, not self.gear and self.ledger.mode == "auto"
+        seconds = array.settings.linger * (self.governor.patience(gate.number) if is_parked else 1)
+        return (trio.current_time() - since) * array.clock.speed >= seconds
 
     async def _rest(self, number: int) -> None:
         if number in self._resting or self._array.is_held(number):
@@ -198,7 +201,9 @@ class Shifter:
         self._resting.add(number)
         try:
             with trio.CancelScope(shield=True):
-                await self._array.rest(number)
+                await self._steps.before_rest(number)
+                if (gate := self._array.gates.get(number)) and self._may_stop(gate):
+                    await self._array.rest(number)
         finally:
             self._resting.discard(number)
         if number in self._array.warnings:
@@ -227,7 +232,7 @@ class Shifter:
             if self._is_due():
                 self._asked.ring()
             for gate in array.gates.values():
-                idle = self._may_stop(gate) and self._has_lingered(gate.used_at)
+                idle = self._may_stop(gate) and self._has_lingered(gate, gate.used_at)
                 if idle or self._is_leaver(gate):
                     nursery.start_soon(self._rest, gate.number)
             poll = 0 < array.settings.power_poll <= now - polled
@@ -240,11 +245,7 @@ class Shifter:
         for number, gate in array.gates.items():
             gate.meter.accrue(gate.state, gate.driver.saves)
             was_read, load = gate.meter.was_read, Load(*gate.meter.take_load())
-            # Light writes must not keep a pool from parking if its buffers could take them. And a
-            # cold read wakes the one disk that has it, which no higher gear would help.
-            bufferable = shape.buffers and not was_read and load.busy_seconds < _LIGHT * seconds
-            needless = bufferable or (shape.hot and not self.gear)
-            if load.requests and number in shape.data_disks and not needless:
+            if load.requests and is_felt(shape, number, load, was_read, seconds):
                 loads[number] = load
             if dirty := self._store.table.totals.disks[number].dirty_bytes:
                 owed[number] = gate.meter.profile.service_seconds(dirty, sequential=True)

@@ -7,11 +7,19 @@ from typing import Any
 
 from gearfs.disks.gate import GateSettings
 from gearfs.disks.power.driver import PowerSettings
+from gearfs.errors import InputError
 from gearfs.gears.settings import GearSettings
 from gearfs.home.alerts import parse_command
 from gearfs.text import fields
 from gearfs.text.fields import BYTES, COUNT, FRACTION, SECONDS, SWITCH, TEXT, Kind, choice, setting
-from gearfs.text.units import DAY_SECONDS, GIB
+from gearfs.text.units import DAY_SECONDS, GIB, shorten
+
+
+def _parse_folder(value: object) -> str:
+    text: str = TEXT.parse(value)
+    if text and not text.startswith("/"):
+        raise InputError(f"{shorten(text)} is not a whole path, such as /var/cache/tank")
+    return text
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,10 @@ class PoolSettings:
     )
     trust_old_parity: bool = setting(
         False, SWITCH, "Whether reads may use parity that format 1 may have computed wrongly"
+    )
+    cache_bytes: int = setting(0, BYTES, "The most that the read cache may hold; 0 is no cache")
+    cache_dir: str = setting(
+        "", Kind(_parse_folder), "Where the read cache lies, if not in the pool directory"
     )
     flash_profile: str = setting("x25-e", TEXT, "The drive profile of buffers and hot disks")
     debug: bool = setting(False, SWITCH, "Whether the log has every detail")

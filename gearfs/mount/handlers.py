@@ -16,7 +16,7 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 from gearfs.disks.array import Cause
 from gearfs.files import acl
 from gearfs.files import flags as chattr
-from gearfs.files.inodes import ROOT
+from gearfs.files.inodes import ROOT, Inode
 from gearfs.files.streams import Stream, look_ahead
 from gearfs.mount import control, privileges
 from gearfs.mount.listings import Listings
@@ -30,6 +30,7 @@ from gearfs.text.units import DAY_SECONDS
 
 _DAY_NS = DAY_SECONDS * 10**9
 _WRITE_BYTES = 64
+_ATTRIBUTES = "a change of attributes"
 _NAME_CHANGES = "mknod", "symlink", "link", "unlink", "rmdir", "rename", "create"
 _OTHER_CHANGES = "setattr", "setxattr", "removexattr", "fallocate", "set_flags"
 
@@ -54,6 +55,8 @@ class Handlers(pyfuse3.Operations):
         self._files = files = pool.files
         self._inodes, self._tree, self._contents = files.inodes, files.tree, files.contents
         self._intake = pool.intake
+        self._culprits = pool.core.committer.culprits
+        self._blame = self._culprits.blame
         self._control = control.Control(pool)
         self._last_handle = 0
         self._streams: dict[int, Stream] = {}
@@ -156,18 +159,23 @@ class Handlers(pyfuse3.Operations):
             inode.mtime_ns = attr.st_mtime_ns
         inode.ctime_ns = time.time_ns()
         self._inodes.touch(inode)
+        self._blame("a truncation" if fields.update_size else _ATTRIBUTES, ctx.pid, number)
         return attributes(self._files, inode)
 
     @guarded
     async def readlink(self, number: int, ctx: RequestContext) -> bytes:
         return self._tree.readlink(number)
 
+    def _named(self, inode: Inode, ctx: Context) -> EntryAttributes:
+        self._blame("a new name", ctx.pid, inode.number)
+        return attributes(self._files, inode)
+
     @guarded
     async def mknod(
         self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
         await self._intake.admit(CHANGE_BYTES)
-        return attributes(self._files, self._tree.make(parent, name, mode, ctx, rdev))
+        return self._named(self._tree.make(parent, name, mode, ctx, rdev), ctx)
 
     async def mkdir(
         self, parent: int, name: bytes, mode: int, ctx: RequestContext
@@ -179,24 +187,26 @@ class Handlers(pyfuse3.Operations):
         self, parent: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         await self._intake.admit(CHANGE_BYTES + len(target))
-        return attributes(self._files, self._tree.symlink(parent, name, target, ctx))
+        return self._named(self._tree.symlink(parent, name, target, ctx), ctx)
 
     @guarded
     async def link(
         self, number: int, parent: int, name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         await self._intake.admit(CHANGE_BYTES)
-        return attributes(self._files, self._files.link(number, parent, name))
+        return self._named(self._files.link(number, parent, name), ctx)
 
     @guarded
     async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._intake.admit(CHANGE_BYTES, grows=False)
         self._files.unlinked(self._tree.unlink(parent, name))
+        self._blame("a deletion", ctx.pid, parent, name)
 
     @guarded
     async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._intake.admit(CHANGE_BYTES, grows=False)
         self._files.unlinked(self._tree.unlink(parent, name, is_directory=True))
+        self._blame("a deletion", ctx.pid, parent, name)
 
     @guarded
     async def rename(
@@ -210,13 +220,16 @@ class Handlers(pyfuse3.Operations):
     ) -> None:
         await self._intake.admit(CHANGE_BYTES, grows=False)
         self._files.unlinked(self._tree.rename((parent, name), (new_parent, new_name), flags, ctx))
+        self._blame("a rename", ctx.pid, new_parent, new_name)
         for place in ((parent, name), (new_parent, new_name)) if parent != new_parent else ():
             if (moved := self._tree.lookup(*place)) and stat.S_ISDIR(moved.mode):
                 self.listings.outdated.add(moved.number)  # Its `..` has changed.
 
     def _open(self, number: int, flags: int, pid: int) -> FileInfo:
         handle = self._last_handle = self._last_handle + 1
-        self._streams[handle] = Stream(Cause("a read", True, number, pid))
+        self._streams[handle] = Stream(
+            Cause("a read", True, number, pid, self._culprits.name_of(pid))
+        )
         self._files.opened(number)
         if flags & os.O_ACCMODE == os.O_RDWR:
             self._mappable_handles.add(handle)
@@ -235,6 +248,7 @@ class Handlers(pyfuse3.Operations):
             if privileges.drop_for_o_trunc(self._files, self._inodes.get(number), ctx):
                 self._drop_attributes(number)
             await self._files.allocation.truncate(number, 0)
+            self._blame("a truncation", ctx.pid, number)
         elif inode.size and flags & os.O_ACCMODE != os.O_WRONLY:
             self.pool.heat.note_open(number, ctx.pid)
         return self._open(number, flags, ctx.pid)
@@ -245,20 +259,22 @@ class Handlers(pyfuse3.Operations):
     ) -> tuple[FileInfo, EntryAttributes]:
         await self._intake.admit(CHANGE_BYTES)
         inode = self._tree.make(parent, name, mode, ctx)
-        return self._open(inode.number, flags, ctx.pid), attributes(self._files, inode)
+        return self._open(inode.number, flags, ctx.pid), self._named(inode, ctx)
 
     async def tmpfile(
         self, parent: int, mode: int, flags: int, ctx: Context
     ) -> tuple[FileInfo, EntryAttributes]:
         await self._intake.admit(CHANGE_BYTES)
         self._files.unlinked(inode := self._tree.make_nameless(parent, mode, ctx))
+        self._blame("a temporary file", ctx.pid, parent)
         return self._open(inode.number, flags, ctx.pid), attributes(self._files, inode)
 
-    def _note_access(self, number: int) -> None:
+    def _note_access(self, number: int, pid: int = 0) -> None:
         inode, now_ns = self._inodes.get(number), time.time_ns()
         outdated = inode.atime_ns <= max(inode.mtime_ns, inode.ctime_ns, now_ns - _DAY_NS)
         if (outdated or self._atime == "strictatime") and not inode.flags & chattr.NO_ATIME:
             inode.atime_ns = now_ns
+            self._blame("a new access time", pid, number)
             self._inodes.touch(inode)
 
     async def _look_ahead(self, stream: Stream) -> None:
@@ -271,11 +287,11 @@ class Handlers(pyfuse3.Operations):
     async def read(self, fh: int, off: int, size: int) -> bytes:
         stream = self._streams[fh]
         if self._atime != "noatime":
-            self._note_access(stream.cause.inode)
+            self._note_access(stream.cause.inode, stream.cause.pid)
         if stream.note_read(off, size):
             self._nursery.start_soon(self._look_ahead, stream)
         try:
-            data = await self._contents.read(stream.cause.inode, off, size, stream.cause)
+            data = await self.pool.caching.read(stream.cause, off, size)
         except UnreadableError as error:
             self.pool.jobs.work.note_lost([error.stripe_id])
             raise
@@ -289,6 +305,7 @@ class Handlers(pyfuse3.Operations):
             await intake.refill_for_write(size + _WRITE_BYTES, cause.inode, off, off + size)
         self._contents.last_writer = cause
         self._contents.write(cause.inode, off, buf)
+        self._blame("a write", cause.pid, cause.inode)
         return size
 
     async def write_mapped(self, fh: int, off: int, buf: bytes) -> int:
@@ -300,9 +317,10 @@ class Handlers(pyfuse3.Operations):
             self.writeback.note_loss(self._streams[fh].cause.inode, error.errno, self._last_handle)
             raise
 
-    async def fallocate(self, number: int, mode: int, start: int, end: int) -> None:
+    async def fallocate(self, number: int, mode: int, start: int, end: int, pid: int) -> None:
         await self._intake.admit(CHANGE_BYTES, grows=False)
         await self._files.allocation.fallocate(number, mode, start, end, self._intake.set_aside)
+        self._blame("an fallocate", pid, number)
 
     async def lseek(self, number: int, offset: int, whence: int) -> int:
         await self.writeback.settle_holes(number)
@@ -318,6 +336,7 @@ class Handlers(pyfuse3.Operations):
         inode = self._inodes.get(number)
         inode.flags, inode.ctime_ns = flags, time.time_ns()
         self._inodes.touch(inode)
+        self._blame(_ATTRIBUTES, ctx.pid, number)
         self._drop_attributes(number)
 
     @guarded
@@ -329,7 +348,9 @@ class Handlers(pyfuse3.Operations):
 
     @guarded
     async def release(self, fh: int) -> None:
-        number = self._streams.pop(fh).cause.inode
+        cause = self._streams.pop(fh).cause
+        if self._files.is_nameless(number := cause.inode):
+            self._blame("the close of a deleted file", cause.pid, number)
         if fh in self._mappable_handles:
             self._mappable_handles.remove(fh)
             self._files.mappings.closed(number)
@@ -394,7 +415,8 @@ class Handlers(pyfuse3.Operations):
         await self._intake.admit(CHANGE_BYTES + len(value))
         inode = self._inodes.get(number)
         keep_setgid = name != acl.ACCESS or privileges.is_in_group(ctx, inode.gid)
-        return self._files.xattrs.set(inode, name, value, keep_setgid=keep_setgid)
+        self._files.xattrs.set(inode, name, value, keep_setgid=keep_setgid)
+        return self._blame(_ATTRIBUTES, ctx.pid, number)
 
     @guarded
     async def removexattr(self, number: int, name: bytes, ctx: RequestContext) -> None:
@@ -402,3 +424,4 @@ class Handlers(pyfuse3.Operations):
             raise FUSEError(errno.EPERM)
         await self._intake.admit(CHANGE_BYTES, grows=False)
         self._files.xattrs.remove(self._inodes.get(number), name)
+        self._blame(_ATTRIBUTES, ctx.pid, number)

@@ -127,7 +127,7 @@ class Hooked:
 
     async def _fallocate(self, number: int, request: bytes) -> bytes:
         offset, length, mode = wire.FALLOCATE_IN.unpack_from(request)
-        await self._handlers.fallocate(number, mode, offset, offset + length)
+        await self._handlers.fallocate(number, mode, offset, offset + length, _caller(request).pid)
         return b""
 
     async def _lseek(self, number: int, request: bytes) -> bytes:

@@ -7,12 +7,14 @@ from contextlib import suppress
 import pyfuse3
 from pyfuse3 import EntryAttributes
 
+from gearfs.disks.power.machine import Machine
 from gearfs.files import flags as chattr
 from gearfs.files.files import Files
 from gearfs.files.inodes import Inode
 from gearfs.mount.replies import Context
 
 _CAPABILITIES = b"security.capability"
+_CAP_FSETID = 4
 _SET_IDS = stat.S_ISUID | stat.S_ISGID
 _NOW_NS = 10**9
 
@@ -25,9 +27,15 @@ def check_setattr(inode: Inode, attr: EntryAttributes, fields: pyfuse3.SetattrFi
     chattr.refuse(inode, chattr.IMMUTABLE if is_touch else chattr.PROTECTED)
 
 
+def _may_keep_ids(ctx: Context) -> bool:
+    """Whether the caller is root, and has not dropped CAP_FSETID."""
+    capabilities = None if ctx.uid else Machine().capabilities(ctx.pid)
+    return not ctx.uid and (capabilities is None or bool(capabilities >> _CAP_FSETID & 1))
+
+
 def is_in_group(ctx: Context, gid: int) -> bool:
     with suppress(OSError, RuntimeError):
-        return not ctx.uid or ctx.gid == gid or gid in pyfuse3.get_sup_groups(ctx.pid)
+        return ctx.gid == gid or _may_keep_ids(ctx) or gid in pyfuse3.get_sup_groups(ctx.pid)
     return False
 
 
@@ -50,7 +58,7 @@ def lost_bits(
         is_kernels = attr.st_mode == inode.mode & ~stat.S_ISUID
         return stat.S_ISGID if is_kernels and not is_in_group(ctx, inode.gid) else 0
     if fields.update_size:
-        strips = bool(ctx.uid)
+        strips = not _may_keep_ids(ctx)
     else:
         sets_times = fields.update_atime or fields.update_mtime
         strips = fields.update_uid or fields.update_gid or not sets_times
@@ -61,7 +69,7 @@ def drop_for_o_trunc(files: Files, inode: Inode, ctx: Context) -> bool:
     """Returns whether the mode has changed."""
     if _CAPABILITIES in files.xattrs.all(inode):
         files.xattrs.remove(inode, _CAPABILITIES)
-    if not ctx.uid or not inode.mode & _SET_IDS:
+    if not inode.mode & _SET_IDS or _may_keep_ids(ctx):
         return False
     inode.mode = _stripped(inode, ctx)
     return True

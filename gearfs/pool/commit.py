@@ -22,9 +22,8 @@ from gearfs.meta.database import Changes
 from gearfs.meta.frames import Frame
 from gearfs.meta.journal import Journal
 from gearfs.meta.tables import Tables
+from gearfs.pool.culprits import Culprits
 
-BACKGROUND = Cause("a commit")
-_USER = Cause("a commit", user=True)
 # The timer starts a commit early enough for it to end within the interval.
 _TIMER_SHARE = 0.8
 # Logged commits are not charged to any writer, so they stop well before a disk is full.
@@ -41,6 +40,7 @@ class Committer:
         self.database_error: OSError | None = None
         self.committed = Bell()
         self.on_commit: Callable[[], None] = lambda: None
+        self.culprits = Culprits(files.tree)
         self._tables = tables
         self._files = files
         self._store = files.store
@@ -59,6 +59,11 @@ class Committer:
 
     def _on_change(self) -> None:
         self._changed.set()
+        self.culprits.note_change()
+
+    @property
+    def has_changes(self) -> bool:
+        return self._changed.is_set()
 
     def adopt(self, replayed: Sequence[Frame]) -> None:
         """Takes on commits that the journal has and LMDB lacks. The next commit applies them."""
@@ -82,15 +87,15 @@ class Committer:
                 await self._hurry.wait()
             self._hurry = trio.Event()
             with suppress(OSError):
-                await self.commit(_USER if self._files.inodes.changed else BACKGROUND)
+                await self.commit()
 
-    async def commit(self, cause: Cause = BACKGROUND) -> None:
+    async def commit(self) -> None:
         """Returns once every change so far is durable, in stripes and in LMDB. Callers who wait
         together share a commit."""
         wanted = self._begun + 1
         async with self._lock:
             if self._whole < wanted:
-                await self._commit_now(cause)
+                await self._commit_now()
 
     async def make_durable(self, cause: Cause) -> None:
         """Like `commit`, but a logged one will do."""
@@ -108,7 +113,7 @@ class Committer:
     async def commit_unsealed(self) -> None:
         """Leaves what a crash left in the log to the timer: a session opens before any shard."""
         async with self._lock:
-            await self._commit_now(BACKGROUND, may_log=True, may_defer=False)
+            await self._commit_now(may_log=True, may_defer=False)
 
     def _has_room_to_log(self) -> bool:
         gates, shard_bytes = self._store.array.gates, self._store.space.shard_bytes
@@ -117,14 +122,14 @@ class Committer:
         return is_roomy and self._logged_bytes < shard_bytes and not self.database_error
 
     async def _commit_now(
-        self, cause: Cause, may_log: bool = False, may_defer: bool = True
+        self, cause: Cause | None = None, may_log: bool = False, may_defer: bool = True
     ) -> None:
         if self.halted:
             raise OSError(errno.EIO, str(self.halted))
         self._begun += 1
         try:
             with trio.CancelScope(shield=True):
-                is_whole = await self._write(cause, may_log, may_defer)
+                is_whole = await self._write(cause or self.culprits.first(), may_log, may_defer)
         except DamageError as error:
             self.halt(error)
             raise OSError(errno.EIO, str(error)) from error
@@ -140,15 +145,19 @@ class Committer:
 
     async def _write(self, cause: Cause, may_log: bool, may_defer: bool) -> bool:
         tables, stripes, journal = self._tables, self._store.table, self._journal
-        is_logged = self._files.flush(may_log=may_log)
-        defers = is_logged and may_defer
-        is_whole = not defers and not self._files.contents.pending
+        # Logged bytes that no disk has room for must not hold up the deletions that would make it.
+        contents, writer = self._files.contents, self._store.writer
+        is_stuck = not may_log and contents.is_logging and not writer.fits(contents.pending_bytes)
+        defers = self._files.flush(may_log=may_log or is_stuck) and may_log and may_defer
+        is_whole = not defers and not contents.pending
         self._logged_bytes = 0 if is_whole else self._logged_bytes + tables.open_bytes
         live, batch = stripes.cut(), tables.cut()
         if is_whole and self._changed.is_set():
             self._changed = trio.Event()
+        if is_whole:
+            self.culprits.acquit()
         try:
-            await self._store.writer.settle(live)
+            await writer.settle(live)
             await stripes.record(live, batch)
             if batch:
                 await journal.append(batch, cause, logged=defers)
@@ -161,7 +170,7 @@ class Committer:
             await self._apply()
             self.on_commit()
             self.committed.ring()
-        if not is_whole and (self._unapplied or self._files.contents.pending):
+        if not is_whole and (self._unapplied or contents.pending):
             self._changed.set()
         return is_whole
 
@@ -185,7 +194,7 @@ class Committer:
         """Writes all the metadata to the members, so that the journal before it can go."""
         async with self._checkpointing:
             async with self._lock:
-                await self._commit_now(BACKGROUND)
+                await self._commit_now()
                 if self.database_error:
                     raise self.database_error
                 snapshot = self._tables.database.snapshot()

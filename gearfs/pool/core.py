@@ -66,6 +66,16 @@ class Core:
         """Whether every disk that has a role is in service."""
         return self.array.healthy().issuperset(self.shape.members)
 
+    @property
+    def is_parked(self) -> bool:
+        return self.array.serving.isdisjoint(self.shape.data_disks)
+
+    def steady_disks(self) -> frozenset[int]:
+        """Those that spin whatever the load."""
+        healthy, parks = self.array.healthy(), self.settings.gears.park or self.is_parked
+        first = self.shape.gears(healthy)[0 if parks else 1]
+        return first | healthy.intersection(self.shape.hot)
+
     def dismiss_idle_members(self) -> None:
         """A member that an unfinished `disk add` left without a role leaves again."""
         for number in self.config.members.keys() - set(self.shape.members):

@@ -32,6 +32,7 @@ _MAX_FRUITLESS_STEPS = 32
 _BATCH_RECORDS = 40_000
 _BATCH_BYTES = 16 * MIB
 _FOLDER_RESERVE_BYTES = 2 * MIB
+_CACHE_GIVES_WAY_BYTES = _BATCH_RECORDS * CHANGE_BYTES
 # Compaction leaves up to this share of a stripe as garbage.
 _SLACK_SHARE = 64
 # On very small disks, one write can be larger than a stripe.
@@ -101,6 +102,8 @@ class Intake:
         await self._bound_metadata()
         if need is None:
             return
+        if core.store.cache.stored_bytes and self.folder_free_bytes() < _CACHE_GIVES_WAY_BYTES:
+            await core.store.cache.trim()
         if core.committer.database_error:
             await core.committer.commit()
         # Writers who came earlier and are waiting for room go first.

@@ -1,13 +1,14 @@
 """An open pool: its core, with the gears, the jobs and the watch around it."""
 
 import logging
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager, nullcontext, suppress
 from pathlib import Path
 
 import msgspec
 import trio
 
+from gearfs.coding.field import Bytes
 from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError
 from gearfs.disks.profile import load_profile
@@ -21,7 +22,9 @@ from gearfs.home.settings import Settings, parse_settings
 from gearfs.members.roster import Trust
 from gearfs.members.sighting import Hardware
 from gearfs.meta import keys
+from gearfs.pool.caching.caching import Caching, check_cache_place
 from gearfs.pool.core import Core
+from gearfs.pool.culprits import acting_as, process_name
 from gearfs.pool.intake import Intake
 from gearfs.pool.jobs.runner import Jobs
 from gearfs.pool.opening import open_core
@@ -45,11 +48,6 @@ def _read_if_there(path: Path) -> bytes | None:
         return None
 
 
-def _process_name(pid: int) -> str | None:
-    name = _read_if_there(Path(f"/proc/{pid}/comm")) if pid else None
-    return printable(name.removesuffix(b"\n")) if name else None
-
-
 def check_settings(settings: Settings, shape: Shape, folder: Path, hardware: Hardware) -> None:
     settings.gears.check_against(shape.top_gear)
     load_profile(settings.pool.flash_profile)
@@ -65,6 +63,7 @@ class Pool:
         now = core.array.clock.now()
         self.heat = Heat(now, _read_if_there(core.folder / HEAT_FILE))
         self.jobs = Jobs(core, self.heat)
+        self.caching = Caching(core, self.heat)
         self.intake = Intake(core, self.jobs)
         self.watch = Watch(core, self.jobs.work)
         gears = core.shape.gears(core.array.healthy())
@@ -72,24 +71,32 @@ class Pool:
             gears, core.equipment.profile, core.settings.gears, now, ledger.governor
         )
         self._save_wanted = trio.Event()
-        steps = Steps(self._sync_for_shift, self._commit_for_park, self._regear, self.save_soon)
+        steps = Steps(
+            self._sync_for_shift,
+            self._commit_for_park,
+            self._commit_before_rest,
+            self._regear,
+            self.save_soon,
+        )
         self.shifter = Shifter(core.store, self.governor, ledger, steps)
         self._saving = trio.Lock()
         core.on_reshape = self._regear
         # However small a commit is, it takes a page and an inode on several disks.
         core.committer.on_commit = self.intake.revoke
         core.array.on_wake = self._note_wake
+        core.store.on_read = self._note_read
         core.store.reader.on_damage = self._note_damage
         self._apply_settings()
 
     def _apply_settings(self) -> None:
         core, settings = self.core, self.core.settings
         core.array.settings = settings.power
-        core.array.clock.set_speed(settings.power.sim_speed if settings.power.power == "sim" else 1)
+        core.array.clock.set_speed(settings.power.clock_speed)
         core.committer.interval_seconds = settings.pool.commit_interval
         core.store.writer.buffer_tolerance = settings.pool.buffer_tolerance
         core.roster.scout.seconds = settings.gate.io_timeout
         core.weigh_old_parity()
+        self.caching.configure()
         core.alerts.command = settings.pool.alert_command
         self.shifter.rotation_seconds = settings.pool.write_group_period
         logging.getLogger("gearfs").setLevel(logging.DEBUG if settings.pool.debug else logging.INFO)
@@ -103,6 +110,8 @@ class Pool:
         core = self.core
         old, new = core.settings, parse_settings(given, core.settings)
         check_settings(new, core.shape, core.folder, core.equipment.hardware)
+        if new.pool.cache_dir != old.pool.cache_dir:
+            check_cache_place(new, core.equipment.paths)
         if new.power.power != old.power.power or new.power.wake_command != old.power.wake_command:
             # Only the driver that stopped a disk is sure to be able to start it.
             await core.array.wake(core.array.healthy(), Cause("a change of power driver"))
@@ -142,16 +151,29 @@ class Pool:
             if self.core.writable:
                 await self.core.committer.commit()
 
+    async def _commit_before_rest(self, number: int) -> None:
+        core = self.core
+        if (
+            core.committer.has_changes
+            and number in core.journal.disks()
+            and core.journal.is_awake()
+        ):
+            await self._commit_for_park()
+
     def _note_wake(self, number: int, cause: Cause) -> None:
         now = self.core.array.clock.now()
         self.governor.spun_up(number)
-        path = self.files.tree.path(cause.inode) if cause.inode else None
-        file, process = path and printable(path), _process_name(cause.pid)
+        path = cause.file or (self.files.tree.path(cause.inode) if cause.inode else None)
+        file, process = path and printable(path), process_name(cause.pid) or cause.process
         self.ledger.add_wake(
             Wake(now, number, cause.reason, file or None, process, cause.pid or None)
         )
         log.debug("waking %s for %s", self.core.array.gates[number].path, cause.reason)
         self.save_soon()
+
+    def _note_read(self, stripe: Stripe, offset: int, parts: Sequence[Bytes], cause: Cause) -> None:
+        self.jobs.note_read(stripe, sum(map(len, parts)), cause)
+        self.caching.note_disk_read(stripe, offset, parts, cause)
 
     def _note_damage(self, stripe: Stripe, slot: int) -> None:
         self.watch.suspicion.ring()
@@ -200,6 +222,7 @@ class Pool:
     def start(self, nursery: trio.Nursery) -> None:
         """Starts all that a mounted pool does by itself."""
         self.shifter.start(nursery)
+        self.caching.start(nursery)
         self.intake.nursery = nursery
         for task in self.watch.run, self._keep_saving:
             nursery.start_soon(task)
@@ -285,5 +308,5 @@ async def open_pool(
             try:
                 yield pool
             finally:
-                with trio.CancelScope(shield=True):
+                with trio.CancelScope(shield=True), acting_as("unmounting"):
                     await pool.close()

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 from gearfs.disks.power.machine import Machine, Mount, mount_holding
 
 _SMARTD_FILES = "/etc/smartd.conf", "/etc/smartmontools/smartd.conf"
+_WATCHED_SECONDS = 12 * 3600
+_HOME_SHARE = 0.5
 _REMEDIES = {
     "also holds the filesystem mounted": "unmount that filesystem, or move it to another drive",
     "also holds": "move that to another drive; if the member should be a mount point, mount it",
@@ -17,6 +19,7 @@ _REMEDIES = {
     "no motor": "none is needed; gearfs set TARGET power=sim models what a hard disk would save",
     "does not exist": "give the container the device",
     "missing or not executable": "correct standby_command and wake_command",
+    "still spins": "try the other of power=ata and power=scsi; if it does stop, check_standby=off",
     "": "gearfs set TARGET power=command, with programs that can stop and start this drive",
 }
 
@@ -98,6 +101,10 @@ def _lazy_initialisation(machine: Machine, sleepers: list[_Member]) -> Iterator[
         )
 
 
+def _discards_late(mount: Mount) -> bool:
+    return mount.filesystem == "btrfs" and "discard=async" in mount.own_options
+
+
 def _placement(
     machine: Machine, folder: Path, members: list[_Member], sleepers: list[_Member]
 ) -> Iterator[Finding]:
@@ -105,6 +112,11 @@ def _placement(
         yield Finding(
             f"access times are kept on {_listed(timed)}, so a cached read can cause a write",
             "add noatime in /etc/fstab, and mount -o remount,noatime DISK",
+        )
+    if trimmed := [m for m in sleepers if m.drives and _discards_late(m.mount)]:
+        yield Finding(
+            f"btrfs discards on {_listed(trimmed)} about two minutes after a deletion",
+            "add nodiscard in /etc/fstab, and mount -o remount,nodiscard DISK",
         )
     if home := mount_holding(folder, machine.mounts()):
         drives = machine.drives_of_mount(home)
@@ -152,7 +164,7 @@ def unstoppable(reasons: Mapping[str, str]) -> Iterator[Finding]:
 
 
 def examine_status(
-    status: Mapping[str, Any], sleepers: Sequence[dict[str, Any]]
+    status: Mapping[str, Any], sleepers: Sequence[dict[str, Any]], parks: bool
 ) -> Iterator[Finding]:
     """`sleepers` are those of the status's disks that should sleep."""
     reasons = {}
@@ -179,3 +191,10 @@ def examine_status(
         yield Finding(f"power={min(inert)} stops no drive", "gearfs set TARGET power=auto")
     if status["mode"] == "manual" and status["gear"] > 1:
         yield Finding(f"gear {status['gear']} is held by hand", "gearfs shift TARGET auto")
+    load = status["load"]
+    is_known = load.get("watched_seconds", 0) >= _WATCHED_SECONDS
+    if not parks and is_known and (share := load["parkable_share"]) >= _HOME_SHARE:
+        yield Finding(
+            f"first gear spins with nothing to do {share:.0%} of the time, as in a home server",
+            "gearfs set TARGET --for home, if a request may wait for a disk to wake",
+        )

@@ -55,6 +55,9 @@ def _pool_samples(status: Status) -> Iterator[_Sample]:
         yield name, meaning, {}, status[key]
     for tier, size in status["tiers"].items():
         yield "tier_bytes", "Committed file data in each tier", {"tier": tier}, size
+    if cache := status.get("cache"):
+        yield "cache_bytes", "What the read cache holds", {}, cache["bytes"]
+        yield "cache_hit_bytes_total", "Bytes read from the cache", {}, cache["hit_bytes"]
     energy = status["energy"]
     yield "modelled_watts", "Power, modelled from the drive profile", {}, energy["modelled_watts"]
     for name, meaning in ("modelled", "Energy"), ("modelled_always_on", "Energy without standby"):

@@ -15,7 +15,7 @@ from gearfs.pool.jobs.reshaping import bytes_left
 from gearfs.pool.losses import LOST_DATA
 from gearfs.pool.pool import Pool
 from gearfs.store.reads import shares, stored_parts
-from gearfs.store.stripe import Tier
+from gearfs.store.stripe import COLD_TIERS, Tier
 from gearfs.text.paths import printable
 from gearfs.text.units import JOULES_PER_KWH
 
@@ -55,6 +55,8 @@ def _warnings(core: Core) -> list[str]:
     warnings = [f"{path} is not used: {what}" for path, what in core.roster.strangers.items()]
     if core.doubt:
         warnings.append(f"the pool directory may be out of date: {core.doubt}")
+    if core.store.cache.problem:
+        warnings.append(f"the cache is not working: {core.store.cache.problem}")
     if core.store.reader.doubtful:
         warnings.append(OLD_PARITY)
     return warnings + [
@@ -112,6 +114,7 @@ def _disk(pool: Pool, gate: Gate, gears: list[frozenset[int]]) -> dict[str, Any]
         "written_bytes": account.written_bytes,
         "spin_ups": account.spin_ups,
         "outside_wakes": account.outside_wakes,
+        "outside_flushes": account.outside_flushes,
         "ration_left": pool.governor.ration_left(gate.number),
         "driver": gate.driver.name,
         "scrubbed_at": member.scrubbed_at,
@@ -180,7 +183,17 @@ def build_status(pool: Pool, *, private: bool = True) -> dict[str, Any]:
         "files": core.files.inodes.count,
         "used_bytes": pool.intake.used_bytes(),
         "available_bytes": pool.intake.available_bytes(),
-        "tiers": {tier.name.lower(): totals.tier(tier).live_bytes for tier in Tier},
+        "tiers": {
+            "hot": totals.tier(Tier.HOT).live_bytes,
+            "cold": totals.tier(*COLD_TIERS).live_bytes,
+            "staged": totals.tier(Tier.STAGED).live_bytes,
+        },
+        "waiting_bytes": totals.tier(Tier.WAITING).live_bytes,
+        "cache": {
+            "bytes": core.store.cache.stored_bytes,
+            "capacity_bytes": core.store.cache.capacity_bytes,
+            "hit_bytes": core.store.cache.hit_bytes,
+        },
         "stripes": sum(sums.stripes for sums in totals.families.values()),
         "gears": _gears(pool, gears),
         "jobs": sorted(pool.jobs.active),

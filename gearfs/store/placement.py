@@ -12,6 +12,7 @@ from gearfs.store.shape import Home, Shape, striped_home
 from gearfs.store.stripe import Tier
 
 _STAGING_SHARDS = 8
+_SMALL_WRITE_BYTES = 256 * BLOCK_BYTES
 _CHUNK_STEP_BYTES = 512
 _MIN_RUN_BYTES = 16 * BLOCK_BYTES
 
@@ -117,6 +118,10 @@ def _staged(
             yield Placement(Tier.STAGED, group.code, 0, chunk_bytes, home.disks, group.slots)
     yield from _on_buffers(shape, conditions, stripe_id, length)
     spinning = tuple(number for number in home.disks if number in conditions.serving)
+    is_wide = home.layout.write_slots.bit_count() > shape.tolerance + 1
+    if not spinning and is_wide and length <= _SMALL_WRITE_BYTES:
+        # In park, these are the disks that the journal wakes anyway.
+        spinning = home.disks[: shape.tolerance + 1]
     if len(spinning) > shape.tolerance:
         yield _at(
             striped_home(spinning, shape.tolerance, shape.recipe.chunk),
@@ -191,6 +196,14 @@ def place_cold(
         if placement := _first_that_fits(candidates, conditions, length):
             return placement
     return None
+
+
+def place_on(
+    fixed: Placement, lane_bytes: int, conditions: Conditions, length: int
+) -> Placement | None:
+    """Places a dense stripe on the same disks as another, so that each lane stays on its disk."""
+    chunk_bytes = max(even_chunk(length, fixed.code.chunks), lane_bytes)
+    return _first_that_fits([fixed._replace(chunk_bytes=chunk_bytes)], conditions, length)
 
 
 def place_new(

@@ -4,12 +4,12 @@ import errno
 import functools
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from contextlib import ExitStack, suppress
 
 import trio
 
-from gearfs.coding.code import slots_of
+from gearfs.coding.code import mask_of, slots_of
 from gearfs.coding.field import Bytes
 from gearfs.coding.planner import smallest_wake
 from gearfs.disks.array import Array, Cause
@@ -237,6 +237,12 @@ class Reader:
         if not stripe.disks or self.geometry(stripe).is_whole(at_hand):
             return []
         return self._sleepers(stripe, cut(offset, length, stripe.chunk_bytes, stripe.chunk_bytes))
+
+    def yields_from(self, disks: Set[int], stripe: Stripe, offset: int, length: int) -> bool:
+        slots = stripe.present & mask_of(s for s, n in enumerate(stripe.disks) if n in disks)
+        first, last = offset // stripe.chunk_bytes, (offset + length - 1) // stripe.chunk_bytes
+        geometry = self.geometry(stripe)
+        return all(geometry.equation(chunk, slots) for chunk in range(first, last + 1))
 
     async def advise(self, stripe: Stripe, offset: int, length: int, wanted: bool) -> None:
         """Has the members read a range ahead, all at once, or let go of its cached pages."""

@@ -7,6 +7,7 @@ import trio
 from gearfs.coding.field import Bytes
 from gearfs.disks.array import Array, Cause
 from gearfs.meta.tables import Tables
+from gearfs.store.cache import Cache
 from gearfs.store.payload import Payload
 from gearfs.store.reader import Reader
 from gearfs.store.reads import Reads
@@ -31,8 +32,10 @@ class Store:
         self.reader = Reader(pool_id, array, self.table)
         self.writer = Writer(pool_id, array, self.table, self.space, nursery)
         self.reads = Reads()
-        self.on_read: Callable[[Stripe, Cause], None] = lambda stripe, cause: None
-        """Told of each stripe that a user reads from the disks."""
+        self.cache = Cache()
+        self.on_read: Callable[[Stripe, int, Sequence[Bytes], Cause], None] = lambda *_: None
+        """Told of each range that a user has read from the disks: its offset, and its bytes."""
+        self.table.on_death = lambda stripe_id: self.cache.forget([stripe_id])
 
     @property
     def shape(self) -> Shape:
@@ -56,6 +59,25 @@ class Store:
         found = list(map(Payload, await self.reader.read(stripe, runs, cause)))
         return [found[run].parts(skip, length) for run, skip, length in places]
 
+    async def _read_for_user(
+        self, stripe: Stripe, ranges: list[tuple[int, int]], cause: Cause
+    ) -> list[list[Bytes]]:
+        self.reads.count(stripe, ranges[0][0])
+        found = await self._read_stripe(stripe, ranges, cause)
+        for (offset, _), parts in zip(ranges, found, strict=True):
+            self.on_read(stripe, offset, parts, cause)
+        return found
+
+    async def _read_cached(
+        self, stripe: Stripe, offset: int, length: int, cause: Cause
+    ) -> list[Bytes]:
+        parts: list[Bytes] = []
+        for at, size, entry in self.cache.split(stripe.id, offset, length):
+            cached = await self.cache.read(entry, at, size) if entry else None
+            stripe = self.table.find(stripe.id) or stripe
+            parts += cached or (await self._read_for_user(stripe, [(at, size)], cause))[0]
+        return parts
+
     async def read(self, addresses: Sequence[Address], cause: Cause) -> list[list[Bytes]]:
         """The parts of each address, as they were when the call began."""
         ranges: dict[int, list[tuple[int, int]]] = {}
@@ -68,11 +90,12 @@ class Store:
             for stripe_id, source in sources:
                 if isinstance(source, Payload):
                     parts = [source.parts(*each) for each in ranges[stripe_id]]
-                else:
-                    if cause.user:
-                        self.reads.count(source, ranges[stripe_id][0][0])
-                        self.on_read(source, cause)
+                elif not cause.user:
                     parts = await self._read_stripe(source, ranges[stripe_id], cause)
+                elif stripe_id in self.cache.stripes:
+                    parts = [await self._read_cached(source, *r, cause) for r in ranges[stripe_id]]
+                else:
+                    parts = await self._read_for_user(source, ranges[stripe_id], cause)
                 results[stripe_id] = iter(parts)
         finally:
             self.table.unpin(ranges)

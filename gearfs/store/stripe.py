@@ -21,6 +21,11 @@ class Tier(enum.IntEnum):
     """In a dense code, on disks that may sleep."""
     STAGED = 3
     """On disks that were awake when its home was not. It moves home later."""
+    WAITING = 4
+    """Cold, but in a narrow code, until its large files have others to share parity with."""
+
+
+COLD_TIERS = Tier.COLD, Tier.WAITING
 
 
 class Stripe(NamedTuple):

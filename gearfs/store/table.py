@@ -1,7 +1,7 @@
 """The stripe records, and the indexes that the background jobs find their work in."""
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import trio
@@ -60,6 +60,7 @@ class StripeTable:
         self.totals = Totals(tables.get(keys.TOTALS))
         self.pins: dict[int, int] = {}
         """Stripes that are being read or written. Their shards are not deleted."""
+        self.on_death: Callable[[int], None] = lambda stripe_id: None
         self._recorded_totals = Totals(tables.get(keys.TOTALS))
         self._changed: dict[int, Stripe] = {}
         self._cache: dict[int, Stripe] = {}
@@ -165,11 +166,9 @@ class StripeTable:
         return self.indexed(keys.KIND, tier, start)
 
     def everything(self, start: int = 0) -> Iterator[Stripe]:
-        """Every committed stripe, oldest first."""
-        at = keys.one(keys.STRIPE, start)
-        while records := self.tables.database.now.scan(keys.STRIPE, at, 64):
-            at = records[-1][0] + b"\0"
-            yield from filter(None, (self.find(keys.last_number(key)) for key, _ in records))
+        """Every stripe that LMDB has, or that a crash left in the journal, oldest first."""
+        records = self.tables.scan(keys.STRIPE, keys.one(keys.STRIPE, start), page_records=64)
+        return filter(None, (self.find(keys.last_number(key)) for key, _ in records))
 
     def cut(self) -> dict[int, int]:
         return {stripe_id: stripe.live_bytes for stripe_id, stripe in self._changed.items()}
@@ -184,6 +183,7 @@ class StripeTable:
             self._cache.pop(stripe_id, None)
             if new is None:
                 self.totals.add(now, -1)
+                self.on_death(stripe_id)
             if new is None or new == now:
                 del self._changed[stripe_id]
         trash, self._trash = self._trash, {}

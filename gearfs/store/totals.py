@@ -73,6 +73,6 @@ class Totals:
         self.families[family_of(stripe)].live_bytes += change
         self.live_bytes += change
 
-    def tier(self, tier: Tier) -> FamilySums:
-        found = [sums for family, sums in self.families.items() if family.tier == tier]
+    def tier(self, *tiers: Tier) -> FamilySums:
+        found = [sums for family, sums in self.families.items() if family.tier in tiers]
         return FamilySums(*map(sum, zip(*map(msgspec.structs.astuple, found), strict=True)))

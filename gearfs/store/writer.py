@@ -85,6 +85,10 @@ class Writer:
     def _place_new(self, conditions: Conditions, stripe_id: int, length: int) -> Placement | None:
         return place_new(self._space.shape, conditions, stripe_id, length)
 
+    def fits(self, length: int) -> bool:
+        length = min(length, self._space.hot_stripe_bytes)
+        return self._place_new(self.conditions(), self.next_id, length) is not None
+
     async def _write_sealed(self, stripe_id: int, cause: Cause) -> None:
         payload = self.unwritten[stripe_id]
         try:

@@ -118,7 +118,7 @@ def test_watching_wakes_no_disk_and_doctor_names_what_did(new_pool, loop_disks, 
     machine, members = Machine(), tuple(str(disk.path) for disk in disks)
     mounts = [mount for mount in machine.mounts() if str(mount.point) in members]
     drives = [drive for mount in mounts for drive in machine.drives_of_mount(mount)]
-    sectors, logs = machine.io_count(drives), []
+    sectors, logs = machine.io_count(drives).sectors, []
 
     def note(event, arguments):
         if logs and event in ("open", "os.listdir", "os.scandir"):
@@ -138,7 +138,7 @@ def test_watching_wakes_no_disk_and_doctor_names_what_did(new_pool, loop_disks, 
     undo.callback(socket.setdefaulttimeout, None)
     for command in "status", "top", "doctor", "metrics":
         watch(command, pool.point)
-    assert len(drives) == 3 and machine.io_count(drives) == sectors
+    assert len(drives) == 3 and machine.io_count(drives).sectors == sectors
     assert set(pool.states()) == {"standby"} and not pool.status()["wakes"]
 
     drop_cached_pages(pool.point)

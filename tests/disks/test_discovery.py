@@ -5,6 +5,7 @@ import pytest
 
 from gearfs.disks.power.choose import Probe, is_rotating, probe
 from gearfs.disks.power.driver import PowerError, PowerSettings
+from gearfs.disks.power.machine import Machine
 from tests.disks.fake_machine import POOL, PROFILE, FakeMachine
 
 
@@ -145,10 +146,10 @@ def test_io_is_counted_only_on_a_device_that_is_the_members_own(box, power):
     own = box.mount(box.block("loop0"), "/mnt/own")
     shared = box.mount(box.block("loop1"), "/mnt/shared")
     members = [own / "inner", shared / "a", shared / "b", Path("/tmp/c")]
-    assert box.driver(own, power=power).io_count() == 56 + 40
+    assert box.driver(own, power=power).io_count().sectors == 56 + 40
     assert box.driver(shared / "a", power=power).io_count() is None
     drivers = [box.driver(member, members, power=power) for member in members]
-    assert [driver.io_count() for driver in drivers] == [56 + 40, None, None, None]
+    assert [driver.io_count() for driver in drivers] == [(56 + 40, 4), None, None, None]
     assert [driver.drives for driver in drivers] == [{"loop0"}, set(), set(), set()]
 
 
@@ -165,3 +166,9 @@ def test_only_a_real_drive_is_believed_about_its_platters(box):
     sources = ["sdb", "sdd", box.block("nvme0n1", rotational=0), box.block("vdb"), "tmpfs"]
     answers = [is_rotating(box.mount(s, f"/mnt/{s}"), machine=box.machine) for s in sources]
     assert answers == [True, False, False, None, None]
+
+
+def test_discards_count_as_io_and_flushes_are_counted_apart(tmp_path):
+    (folder := tmp_path / "sys/class/block/sdb").mkdir(parents=True)
+    (folder / "stat").write_text("1 0 8 0 2 0 16 0 0 0 0 3 0 4096 0 7 0\n")
+    assert Machine(tmp_path).io_count(["sdb"]) == (8 + 16 + 4096, 7)

@@ -136,3 +136,11 @@ def test_a_file_that_gains_privileges_while_open_loses_them_at_a_change(pool, ne
         path.chmod(0o6777)
         os.chown(path, -1, -1)
         assert path.stat().st_mode & 0o7777 == 0o777
+
+
+@pytest.mark.parametrize("change", ["truncate -s 1 f", ": > f"])
+def test_root_without_the_capability_clears_setuid_too(pool, need_root, change):
+    (path := pool.point / "f").write_text("before")
+    path.chmod(0o6777)
+    run("setpriv", "--bounding-set=-fsetid", "--inh-caps=-all", "sh", "-c", change, cwd=pool.point)
+    assert path.stat().st_mode & 0o7777 == 0o777

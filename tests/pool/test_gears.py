@@ -114,7 +114,9 @@ async def test_an_idle_pool_parks_and_a_read_wakes_only_the_disk_that_it_needs(t
         assert twin.spin_ups() == 1
         assert live.status()["wakes"][-1]["file"] == "/site/f"
         await trio.sleep(30)
-        assert live.status()["gear"] == 1
+        assert (live.status()["gear"], len(twin.sleepers())) == (0, 4)
+        await trio.sleep(40)
+        assert twin.sleepers() == [0, 1, 2, 3, 4]
 
 
 @simulated

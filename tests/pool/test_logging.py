@@ -145,3 +145,36 @@ async def test_a_pool_is_not_written_while_the_only_holders_of_its_log_are_away(
     twin[1].home = home
     async with twin.opened() as live:
         assert await live.everything() == {"log": b"later"}
+
+
+@simulated
+async def test_a_log_that_no_disk_has_room_for_does_not_hold_up_a_deletion(tmp_path):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.mounted() as live:
+        await live.fill({"large": noise(0, 8 * MIB)})
+        await live.write("log", b"acknowledged")
+        await live.fsync()
+        image = twin.image(random.Random(1))
+    twin.restore(image)
+    for disk in twin.disks.values():
+        disk.total_bytes = disk.used_bytes()
+    async with twin.mounted() as live:
+        live.remove("large")
+        await live.command("sync")
+        await trio.sleep(10)
+        assert live.inode("log").stored_bytes == 12
+    await twin.assert_holds({"log": b"acknowledged"})
+
+
+@simulated
+async def test_fsck_reads_the_stripes_that_only_the_journal_names(tmp_path):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.mounted() as live:
+        await live.write("large", noise(0, live.core.store.space.hot_stripe_bytes + 100))
+        await live.fsync()
+        image = twin.image(random.Random(1))
+    twin.restore(image)
+    for disk in twin.disks.values():
+        for file in disk.files("shards").values():
+            file.content = bytes(len(file.content))
+    assert (await twin.fsck()).lost_files == ["/large"]

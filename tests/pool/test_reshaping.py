@@ -223,3 +223,14 @@ async def test_a_rebuild_writes_in_slices_only_while_users_read(tmp_path, read_m
         await live.command("replace", old=str(twin.paths[4]), new=str(new), wait=True)
     assert sum(change.startswith("write shards") for change in changes) == 1 + 7 * read_meanwhile
     await assert_survives(twin, files)
+
+
+@simulated
+async def test_a_full_pool_is_rebuilt_on_a_smaller_disk(tmp_path):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.mounted() as live:
+        count = live.status()["available_bytes"] * 3 // 4 // MIB
+        files = await live.fill({f"f{number}": noise(number, MIB) for number in range(count)})
+        await trio.sleep(30)
+        await live.command("replace", old=str(twin.paths[3]), new=str(twin.new_disk(12)), wait=True)
+    await twin.assert_holds(files)

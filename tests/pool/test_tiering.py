@@ -3,8 +3,6 @@ import random
 import pytest
 import trio
 
-from gearfs.disks.array import Cause
-from gearfs.files.streams import Stream, look_ahead
 from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulated
 
 FILLER = noise(0, MIB)
@@ -123,23 +121,15 @@ async def test_pins_hold_and_the_nearest_one_wins(tmp_path):
 async def test_a_film_wakes_one_disk_at_a_time_ahead_of_need(tmp_path):
     twin = await TwinPool(tmp_path, disks=8, gears=(2, 8), linger=30).create()
     async with twin.mounted() as live:
+        await live.fill({"filler": noise(0, 4 * MIB)})
         film = (await live.fill({"film": noise(1, 14 * MIB)}))["film"]
         live.pin("film", b"cold")
         await trio.sleep(300)
-        stream, most_awake, piece = (
-            Stream(Cause("a read", True, live.inode("film").number)),
-            0,
-            64 * KIB,
-        )
-        for at in range(0, len(film), piece):
-            if stream.note_read(at, piece):
-                await look_ahead(live.files, stream)
-            assert await live.read("film", at, piece) == film[at : at + piece]
-            most_awake = max(most_awake, 6 - len(twin.sleepers()))
-            await trio.sleep(5)
-        causes = [wake["cause"] for wake in live.status()["wakes"][-5:]]
-        assert causes == ["reading ahead"] * 5
-        assert most_awake <= 2
+        before = len(live.status()["wakes"])
+        assert await live.play("film", 1200) == film
+        wakes = live.status()["wakes"][before:]
+        assert [wake["cause"] for wake in wakes] == ["a read", "reading ahead"]
+        assert len(twin.sleepers()) == 5
 
 
 @simulated

@@ -29,18 +29,20 @@ def test_a_scsi_disk_stops_fails_io_and_starts_again(tmp_path):
     driver.standby()
     assert rig.is_stopped(drive)
     assert driver.spinning() is False
-    assert driver.io_count() == count, "power commands would be taken for outside I/O"
+    assert driver.io_count().sectors == count.sectors, (
+        "power commands would be taken for outside I/O"
+    )
 
     # ext4 answers any sync with an empty cache flush, which is no reason to spin a disk up.
     os.sync()
-    assert driver.io_count() == count
+    assert driver.io_count().sectors == count.sectors
 
     # This is what makes an empty kernel log mean something in the daemon's tests.
     read = ["dd", f"if=/dev/{drive}", "of=/dev/null", "bs=4096", "count=1", "iflag=direct"]
     rig.clear_kernel_log()
     assert subprocess.run(read, capture_output=True).returncode
     assert rig.kernel_io_errors()
-    assert driver.io_count() > count
+    assert driver.io_count().sectors > count.sectors
 
     driver_for(member).wake()
     assert not rig.is_stopped(drive)

@@ -69,6 +69,7 @@ def clear_kernel_log() -> None:
 
 def kernel_io_errors() -> list[str]:
     signs = ("I/O error", "Not Ready", "EXT4-fs error", "EXT4-fs warning", "Aborting journal")
+    signs += ("shut down", "Shutting down", "BTRFS error")
     return [line for line in run("dmesg").splitlines() if any(sign in line for sign in signs)]
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from gearfs.disks.power.driver import PowerError, PowerSettings
 from gearfs.disks.power.hardware import any_spinning
-from gearfs.disks.power.machine import Machine
+from gearfs.disks.power.machine import IoCount, Machine
 from gearfs.errors import InputError
 
 _PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)\}")
@@ -136,7 +136,7 @@ class CommandDriver:
             return None
         return any_spinning({_SPINS_BY_STATUS.get(status) for status in statuses})
 
-    def io_count(self) -> int | None:
+    def io_count(self) -> IoCount | None:
         return self.machine.io_count(self.drives)
 
     def _order(self, words: tuple[str, ...]) -> None:

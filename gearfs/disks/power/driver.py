@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from gearfs.disks.power.machine import IoCount
 from gearfs.errors import GearfsError
-from gearfs.text.fields import NUMBER, SECONDS, TEXT, choice, setting
+from gearfs.text.fields import NUMBER, SECONDS, SWITCH, TEXT, choice, setting
 
 
 class PowerError(GearfsError):
@@ -30,6 +31,8 @@ class PowerSettings:
     sim_speed: float = setting(
         1.0, NUMBER.within(0.01, 1e6), "For power=sim: how many times faster modelled time runs"
     )
+    sim_clock: bool = setting(False, SWITCH, "Whether sim_speed applies under other drivers too")
+    check_standby: bool = setting(True, SWITCH, "Whether a drive is asked if it really has stopped")
     stagger: float = setting(
         1.0, SECONDS.within(0, 600), "The gap between one spin-up and the next"
     )
@@ -39,6 +42,10 @@ class PowerSettings:
     power_poll: float = setting(
         0.0, SECONDS, "How often to ask sleeping drives if something else woke them; 0 is never"
     )
+
+    @property
+    def clock_speed(self) -> float:
+        return self.sim_speed if self.power == "sim" or self.sim_clock else 1.0
 
 
 class Driver(Protocol):
@@ -69,5 +76,5 @@ class Driver(Protocol):
     def spinning(self) -> bool | None:
         """Asks the drives themselves. None means unknown."""
 
-    def io_count(self) -> int | None:
-        """Sectors that the kernel has read or written on the drives. This sends them nothing."""
+    def io_count(self) -> IoCount | None:
+        """What the kernel has sent the drives. This sends them nothing."""

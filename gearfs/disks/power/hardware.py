@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gearfs.disks.power.driver import PowerError
-from gearfs.disks.power.machine import Machine
+from gearfs.disks.power.machine import IoCount, Machine
 
 
 class Control(Protocol):
@@ -79,5 +79,5 @@ class HardwareDriver:
     def spinning(self) -> bool | None:
         return any_spinning({_ask(control) for control in self.controls})
 
-    def io_count(self) -> int | None:
+    def io_count(self) -> IoCount | None:
         return self.machine.io_count(self.drives)

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 from gearfs.disks.power.driver import PowerError
-from gearfs.disks.power.machine import Machine
+from gearfs.disks.power.machine import IoCount, Machine
 
 
 @dataclass
@@ -30,7 +30,7 @@ class SimDriver:
     def spinning(self) -> bool:
         return not self.stopped
 
-    def io_count(self) -> int | None:
+    def io_count(self) -> IoCount | None:
         return self.machine.io_count(self.drives)
 
 
@@ -54,5 +54,5 @@ class NoDriver:
     def spinning(self) -> None:
         """Unknown: a timer of the drive's own may have stopped it."""
 
-    def io_count(self) -> int | None:
+    def io_count(self) -> IoCount | None:
         return self.machine.io_count(self.drives)

@@ -6,9 +6,16 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 _CAP_SYS_RAWIO = 17
+
+
+class IoCount(NamedTuple):
+    sectors: int
+    """Read, written or discarded."""
+    flushes: int
+    """Any `sync` sends each ext4 an empty one, for which only some drives spin up."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Mount:
     source: str
     options: tuple[str, ...]
     """Those of the mount, such as `noatime`, without the filesystem's own."""
+    own_options: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,8 @@ def _parse_mount(line: str) -> Mount:
     head, _, tail = (part.split(" ") for part in line.partition(" - "))
     source = _unescape(tail[1]) if len(tail) > 1 else ""
     point, options = Path(_unescape(head[4])), tuple(head[5].split(","))
-    return Mount(int(head[0]), int(head[1]), head[2], point, tail[0], source, options)
+    own = tuple(tail[2].split(",")) if len(tail) > 2 else ()
+    return Mount(int(head[0]), int(head[1]), head[2], point, tail[0], source, options, own)
 
 
 def mount_holding(path: Path, mounts: Iterable[Mount]) -> Mount | None:
@@ -102,9 +111,12 @@ class Machine:
         lines = _read(self.root / "proc/swaps").split("\n")[1:]
         return [Path(_unescape(re.split(r"[ \t]", line)[0])) for line in lines]
 
+    def capabilities(self, process: int | str = "self") -> int | None:
+        match = re.search(r"^CapEff:\s*(\w+)", self.text(f"/proc/{process}/status"), re.MULTILINE)
+        return int(match[1], 16) if match else None
+
     def may_pass_through(self) -> bool:
-        match = re.search(r"^CapEff:\s*(\w+)", _read(self.root / "proc/self/status"), re.MULTILINE)
-        return bool(match and int(match[1], 16) >> _CAP_SYS_RAWIO & 1)
+        return bool((self.capabilities() or 0) >> _CAP_SYS_RAWIO & 1)
 
     def drives_of_mount(self, mount: Mount) -> frozenset[str]:
         numbered = self.root / "sys/dev/block" / mount.number
@@ -133,12 +145,13 @@ class Machine:
             on_usb=any(re.fullmatch(r"usb\d+", part) for part in folder.resolve().parts),
         )
 
-    def io_count(self, drives: Iterable[str]) -> int | None:
-        """Sectors rather than requests: any `sync` sends each ext4 an empty cache flush."""
-        rows = [_read(self._folder(name) / "stat").split() for name in drives]
+    def io_count(self, drives: Iterable[str]) -> IoCount | None:
+        rows = [list(map(int, _read(self._folder(name) / "stat").split())) for name in drives]
         if not rows or any(len(row) < 7 for row in rows):
             return None
-        return sum(int(row[2]) + int(row[6]) for row in rows)
+        # Older kernels count no flushes, and still older ones no discards.
+        sectors = sum(row[2] + row[6] + sum(row[13:14]) for row in rows)
+        return IoCount(sectors, sum(sum(row[15:16]) for row in rows))
 
     def _folder(self, name: str) -> Path:
         return self.root / "sys/class/block" / name

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from gearfs.disks.array import Cause
 from gearfs.meta import keys
 from gearfs.pool.jobs.work import Work
-from gearfs.store.stripe import Stripe, Tier
+from gearfs.store.stripe import COLD_TIERS, Stripe, Tier
 from gearfs.store.table import LIVE_BUCKETS, SMALL_BYTES, size_bucket
 
 _CAUSE = Cause("compaction")
@@ -20,7 +20,7 @@ def _loose(work: Work, buckets: Iterable[int], tier: Tier, wake: bool) -> Iterat
     core = work.core
     awake = core.array.awake()
     # Cold stripes are written across a whole group, so they wait until one is awake anyway.
-    if not wake and tier is Tier.COLD and not awake.issuperset(core.shape.data_disks):
+    if not wake and tier in COLD_TIERS and not awake.issuperset(core.shape.data_disks):
         return
     if not wake and tier is Tier.HOT and not is_home_awake(work):
         return
@@ -41,7 +41,7 @@ def is_home_awake(work: Work, index: int = 0) -> bool:
 async def compact_once(work: Work, *, wake: bool = False, thorough: bool = False) -> bool:
     """Repacks a batch of the emptiest stripes: unless `thorough`, only those under half live."""
     buckets = range(LIVE_BUCKETS if thorough else LIVE_BUCKETS // 2)
-    for tier in Tier.HOT, Tier.COLD:
+    for tier in Tier.HOT, *COLD_TIERS:
         if await work.repack(_loose(work, buckets, tier, wake), tier, _CAUSE):
             return True
     return False

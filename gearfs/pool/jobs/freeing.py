@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from gearfs.disks.gate import DiskError
 from gearfs.pool.jobs import compaction, destaging, reshaping
+from gearfs.pool.jobs.lanes import is_crowded
 from gearfs.pool.jobs.runner import Jobs
 
 
@@ -20,7 +21,11 @@ async def free_more(jobs: Jobs) -> bool:
     if await work.give_up_quarantine():
         return True
     with suppress(DiskError):
-        if await jobs.tiering.demote_once():
+        if is_crowded(work.core) and await work.end_waiting():
+            await jobs.tiering.demote_once()
+            return True
+    with suppress(DiskError):
+        if await jobs.tiering.demote_once() or await work.end_waiting():
             return True
     if await compaction.compact_once(work, wake=True, thorough=True):
         return True

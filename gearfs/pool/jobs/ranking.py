@@ -1,5 +1,6 @@
 """Which data is coldest, and which is pinned."""
 
+import itertools
 import stat
 from collections.abc import AsyncIterator, Collection, Iterable, Iterator
 
@@ -7,15 +8,17 @@ import trio
 
 from gearfs.files.heat import Heat
 from gearfs.files.inodes import ROOT, Inode
-from gearfs.files.rewrite import Span, live_spans
+from gearfs.files.rewrite import Span, live_spans, total_bytes
 from gearfs.files.xattrs import PIN
 from gearfs.meta import keys
+from gearfs.pool.jobs.lanes import is_large
 from gearfs.pool.jobs.work import MAX_BATCH_SPANS, Work
 from gearfs.store.stripe import Tier
 from gearfs.text.units import KIB
 
 LARGE_BYTES = 128 * KIB
 _PAUSE_EVERY = 128
+_MAX_FILE_SPANS = 4 * MAX_BATCH_SPANS
 
 
 class Ranking:
@@ -57,6 +60,15 @@ class Ranking:
             ):
                 yield Span(number, *extent)
 
+    async def all_spans(self, number: int, tiers: Collection[Tier]) -> list[Span]:
+        """Like `spans`, in steps, and only as many as one batch can take."""
+        found: list[Span] = []
+        for span in itertools.islice(self.spans(number, tiers), _MAX_FILE_SPANS):
+            found.append(span)
+            if not len(found) % _PAUSE_EVERY:
+                await trio.lowlevel.checkpoint()
+        return found
+
     async def pinned_files(self, pin: bytes) -> AsyncIterator[Inode]:
         for key, value in self._work.core.tables.scan(keys.PIN):
             top = self._files.inodes.find(keys.last_number(key))
@@ -75,8 +87,8 @@ class Ranking:
         heat, table = self._heat, self._table
         for large in True, False:
             for stripe in table.of_tier(Tier.HOT):
-                is_large = stripe.length >= LARGE_BYTES * table.owner_count(stripe.id)
-                fit = stripe.disks and is_large == large and stripe.id not in self._work.lost
+                has_large = stripe.length >= LARGE_BYTES * table.owner_count(stripe.id)
+                fit = stripe.disks and has_large == large and stripe.id not in self._work.lost
                 spans = live_spans(self._files, stripe.id) if fit else ()
                 yield (span for span in spans if not heat.score(span.inode))
         for number in reversed(heat.hottest_first()):
@@ -85,14 +97,24 @@ class Ranking:
             yield self.spans(number, [Tier.HOT])
 
     async def coldest(self, limit_bytes: int, below_score: float) -> list[Span]:
-        """About `limit_bytes` of the hot data that has the least claim to stay, in file order."""
-        spans: list[Span] = []
+        """About `limit_bytes` of the hot data that has the least claim to stay, in file order.
+
+        A large file is taken whole, so that it can be kept together.
+        """
+        spans, whole, small = list[Span](), set[int](), 0
         for count, group in enumerate(self._by_rising_heat(below_score)):
             for span in group:
-                if self.pin(span.inode) != b"hot":
-                    spans.append(span)
-                    limit_bytes -= span.length
-                if limit_bytes <= 0 or len(spans) >= MAX_BATCH_SPANS:
+                if span.inode in whole or self.pin(span.inode) == b"hot":
+                    continue
+                taken = [span]
+                if is_large(self._work.core, span.inode):
+                    whole.add(span.inode)
+                    taken = await self.all_spans(span.inode, [Tier.HOT])
+                else:
+                    small += 1
+                spans += taken
+                limit_bytes -= total_bytes(taken)
+                if limit_bytes <= 0 or small >= MAX_BATCH_SPANS:
                     return sorted(spans)
             if not count % _PAUSE_EVERY:
                 await trio.lowlevel.checkpoint()

@@ -14,7 +14,7 @@ from gearfs.disks.label import erase
 from gearfs.pool.core import Core
 from gearfs.pool.jobs.work import Work
 from gearfs.store.space import dense_capacity
-from gearfs.store.stripe import Stripe, Tier
+from gearfs.store.stripe import COLD_TIERS, Stripe, Tier
 from gearfs.store.totals import Family, family_of
 
 _REBUILD = Cause("a rebuild")
@@ -93,7 +93,8 @@ async def _rebuild(work: Work) -> None:
                 if await work.mend(stripe, targets, _REBUILD):
                     return
             # The new disk may be smaller than the old one.
-            await work.move_cold(work.spans_of([stripe]), _REBUILD)
+            async with work.moving:
+                await work.move_cold(work.spans_of([stripe]), _REBUILD)
 
     await work.steps.overlap(_stripes_of(work, _replaced(core)), rebuild, lambda s: s.length)
 
@@ -101,7 +102,7 @@ async def _rebuild(work: Work) -> None:
 async def _move(work: Work, families: Set[Family], cause: Cause) -> bool:
     """Moves one batch of the families' stripes. Hot data stays hot if there is room."""
     space = work.core.store.space
-    warm = {family for family in families if family.tier != Tier.COLD}
+    warm = {family for family in families if family.tier not in COLD_TIERS}
     hot_room = min(space.hot_bytes(2), 16 * space.hot_stripe_bytes)
     fits = hot_room >= space.hot_stripe_bytes
     if fits and await work.repack(_stripes_of(work, warm), Tier.HOT, cause, hot_room):

@@ -13,6 +13,7 @@ from gearfs.disks.gate import DiskError
 from gearfs.errors import DamageError, describe, ungrouped
 from gearfs.files.heat import Heat
 from gearfs.pool.core import Core
+from gearfs.pool.culprits import acting_as
 from gearfs.pool.jobs import compaction, destaging, housekeeping, reshaping, scrubbing
 from gearfs.pool.jobs.ordering import Ordering
 from gearfs.pool.jobs.packing import Packing
@@ -21,7 +22,7 @@ from gearfs.pool.jobs.rechecking import Rechecking
 from gearfs.pool.jobs.syncing import Syncing
 from gearfs.pool.jobs.tiering import Tiering
 from gearfs.pool.jobs.work import Work
-from gearfs.store.stripe import Stripe, Tier
+from gearfs.store.stripe import COLD_TIERS, Stripe, Tier
 
 log = logging.getLogger(__name__)
 
@@ -65,12 +66,11 @@ class Jobs:
             Job("scrub", partial(scrubbing.run_scheduled, work, self.syncing), wakes=True),
         ]
         self.locks = {job.name: trio.Lock() for job in self._jobs}
-        core.store.on_read = self._note_read
 
-    def _note_read(self, stripe: Stripe, cause: Cause) -> None:
+    def note_read(self, stripe: Stripe, size: int, cause: Cause) -> None:
         if stripe.tier is Tier.HOT:
             self.packing.hot_reads += 1
-        elif stripe.tier is Tier.COLD and self.tiering.note_cold_read(cause.inode):
+        elif stripe.tier in COLD_TIERS and self.tiering.note_cold_read(cause.inode, size):
             self._news.ring()
         if self._core.settings.pool.sync != "full":
             self.syncing.note_read(stripe)
@@ -82,7 +82,11 @@ class Jobs:
             steps = self.work.steps.taken
             self.active.add(name)
             try:
-                with ungrouped(), core.array.hold(core.journal.disks()):
+                with (
+                    ungrouped(),
+                    acting_as(f"the {name} job"),
+                    core.array.hold(core.journal.disks()),
+                ):
                     await job.run()
                     if self.work.steps.taken != steps:
                         await core.committer.commit()

@@ -10,23 +10,25 @@ import stat
 from collections.abc import Iterable, Sequence
 
 from gearfs.disks.array import Cause
-from gearfs.files.heat import Heat
-from gearfs.files.rewrite import Span
+from gearfs.files.heat import WARM_SCORE, Heat
+from gearfs.files.rewrite import Span, total_bytes
 from gearfs.pool.jobs.compaction import is_home_awake
+from gearfs.pool.jobs.lanes import is_crowded, is_large
 from gearfs.pool.jobs.ranking import Ranking
 from gearfs.pool.jobs.work import MAX_BATCH_SPANS, Work
-from gearfs.store.stripe import Tier
-from gearfs.text.units import MIB
+from gearfs.store.stripe import COLD_TIERS, Tier
+from gearfs.text.units import KIB, MIB
 
-_DEMOTE_BELOW, _PROMOTE_DOWN_TO, _DEMOTE_UP_TO = 1.25, 1.4, 1.75
+DEMOTE_BELOW, _PROMOTE_DOWN_TO, DEMOTE_UP_TO = 1.25, 1.4, 1.75
 _REFILL_DOWN_TO, _REFILL_ABOVE, _WAKE_TO_REFILL_ABOVE = 2.5, 3.25, 4.0
 
 _MAKE_ROOM = Cause("moving cold data out of first gear")
 _PROMOTE = Cause("moving data back into first gear")
 _PINNED = Cause("a pin")
 
-# A file comes home after one real open, but not for a backup's.
-_WARM_SCORE = 0.25
+# A large file comes home once it has been read nearly twice over, or picked at this many times.
+_REREAD_SHARE = 1.75
+_PICKS, _PICK_BYTES = 1000, 64 * KIB
 _NEIGHBOUR_SCORE = 0.1
 NEIGHBOUR_BYTES = 8 * MIB
 _MAX_NEIGHBOURS = 2_000
@@ -46,14 +48,44 @@ class Tiering:
         self._awake: frozenset[int] = frozenset()
         self._pin_changes, self._pins_commit, self._pins_time = -1, 0, 0.0
         self._refill_tried: object = None
+        self._read_bytes: dict[int, int] = {}
+        """How much of each large cold file has been read."""
+        self._available_at_demotion = -math.inf
 
-    def note_cold_read(self, number: int) -> bool:
+    def _has_been_reread(self, number: int, size: int) -> bool:
+        """Watching a film once says nothing of whether it will be watched again."""
+        inode = self._core.files.inodes.find(number)
+        if inode is None or inode.size <= NEIGHBOUR_BYTES:
+            return True
+        weight = max(size, inode.size // _PICKS) if size <= _PICK_BYTES else size
+        if (total := self._read_bytes.pop(number, 0) + weight) >= _REREAD_SHARE * inode.size:
+            return True
+        self._read_bytes[number] = total
+        if len(self._read_bytes) > _MAX_WAITING:
+            del self._read_bytes[next(iter(self._read_bytes))]
+        return False
+
+    def note_cold_read(self, number: int, size: int) -> bool:
         """Returns whether this is news."""
         known = number in self._read_cold or len(self._read_cold) >= _MAX_WAITING
-        if known or self._heat.score(number) < _WARM_SCORE:
+        if (
+            known
+            or self._heat.score(number) < WARM_SCORE
+            or not self._has_been_reread(number, size)
+        ):
             return False
         self._read_cold[number] = None
         return True
+
+    @property
+    def _home_sleeps(self) -> bool:
+        return self._core.settings.gears.park and not self._core.shape.hot
+
+    def _company_bytes(self) -> int:
+        """Files that wait take room at home when they join a batch, which must free as much."""
+        shape, waiting = self._core.shape, self._core.store.table.totals.tier(Tier.WAITING)
+        others = max(1, int(shape.layout.capacity) - shape.layout.lanes)
+        return 0 if shape.hot else waiting.live_bytes * shape.layout.lanes // others
 
     async def demote_once(self, below_score: float = math.inf) -> bool:
         """Moves about one margin of the coldest hot data into the dense code."""
@@ -61,9 +93,17 @@ class Tiering:
         if not self._core.shape.is_tiered:
             return False
         async with work.moving:
-            limit = min(self._space.margin_bytes(), work.cold_batch_bytes())
-            if not (spans := await Ranking(work, self._heat).coldest(limit, below_score)):
+            ranking, least = (
+                Ranking(work, self._heat),
+                min(self._space.margin_bytes(), work.cold_batch_bytes()),
+            )
+            spans = await ranking.coldest(least, below_score)
+            if total_bytes(spans) < (more := self._company_bytes()) and not is_crowded(self._core):
+                unread = await ranking.coldest(more, min(below_score, WARM_SCORE))
+                spans = max(spans, unread, key=total_bytes)
+            if not spans:
                 return False
+            self._available_at_demotion = self._space.available_bytes()
             await work.move_cold(spans, _MAKE_ROOM)
             await work.free_space()
         # What stays hot must leave the stripes that it shared, or their room is not freed.
@@ -115,12 +155,13 @@ class Tiering:
         neighbours: list[Span] = []
         for number in sorted(self._waiting, key=heat.score, reverse=True):
             spans = (
-                [] if ranking.pin(number) == b"cold" else list(ranking.spans(number, [Tier.COLD]))
+                [] if ranking.pin(number) == b"cold" else list(ranking.spans(number, COLD_TIERS))
             )
             # A small file that was just read must not wait, even if its disk is asleep again.
-            urgent = number in asked and sum(span.length for span in spans) <= NEIGHBOUR_BYTES
+            urgent = number in asked and total_bytes(spans) <= NEIGHBOUR_BYTES
+            urgent &= not (self._home_sleeps and self._core.is_parked)
             at_hand = [s for s in spans if urgent or reader.sleepers_for(*s.address) == []]
-            (warm if heat.score(number) >= _WARM_SCORE else neighbours).extend(at_hand)
+            (warm if heat.score(number) >= WARM_SCORE else neighbours).extend(at_hand)
             if len(at_hand) == len(spans):
                 del self._waiting[number]
         for spans in filter(None, (warm, neighbours)):
@@ -130,14 +171,18 @@ class Tiering:
     async def _refill(self) -> None:
         """When room returns, so does the data."""
         core, work, space = self._core, self._work, self._space
+        # Room that a large demotion made has not returned. A home that sleeps spares no wake.
+        gained_bytes = space.available_bytes() - self._available_at_demotion
+        if self._home_sleeps or gained_bytes < space.margin_bytes():
+            return
         all_awake = core.array.awake().issuperset(core.shape.data_disks)
         if space.hot_bytes(_REFILL_ABOVE if all_awake else _WAKE_TO_REFILL_ABOVE) <= 0:
             return
-        state = core.store.table.totals.tier(Tier.COLD), core.files.xattrs.pin_changes
+        state = core.store.table.totals.tier(*COLD_TIERS), core.files.xattrs.pin_changes
         if not state[0].live_bytes or state == self._refill_tried:
             return
         ranking = Ranking(work, self._heat)
-        stripes = core.store.table.of_tier(Tier.COLD)
+        stripes = itertools.chain(*map(core.store.table.of_tier, reversed(COLD_TIERS)))
         for stripe in stripes:
             if (room := space.hot_bytes(_REFILL_DOWN_TO)) < stripe.live_bytes:
                 break
@@ -164,12 +209,16 @@ class Tiering:
         )
         ranking = Ranking(work, self._heat)
         can_be_cold = core.shape.is_tiered or core.shape.recipe.dense
-        for pin, tier in ((b"cold", Tier.HOT), (b"hot", Tier.COLD)) if can_be_cold else ():
+        for pin, tiers in ((b"cold", [Tier.HOT]), (b"hot", COLD_TIERS)) if can_be_cold else ():
             spans, size = list[Span](), 0
             async for inode in ranking.pinned_files(pin):
-                for span in ranking.spans(inode.number, [tier]):
-                    spans.append(span)
-                    size += span.length
+                if is_large(core, inode.number):
+                    groups: Iterable[list[Span]] = [await ranking.all_spans(inode.number, tiers)]
+                else:
+                    groups = ([span] for span in ranking.spans(inode.number, tiers))
+                for group in groups:
+                    spans += group
+                    size += total_bytes(group)
                     if len(spans) > MAX_BATCH_SPANS or size > self._batch_bytes(size):
                         await self._move_pinned(spans, pin)
                         spans, size = [], 0
@@ -194,11 +243,17 @@ class Tiering:
         if not core.shape.is_tiered or not is_home_awake(self._work):
             return
         totals, hot_bytes = core.store.table.totals, self._space.hot_bytes
-        marks = [_DEMOTE_BELOW] + [_WAKE_TO_REFILL_ABOVE] * bool(totals.tier(Tier.COLD).live_bytes)
+        refills = bool(totals.tier(*COLD_TIERS).live_bytes) and not self._home_sleeps
+        marks = [DEMOTE_BELOW] + [_WAKE_TO_REFILL_ABOVE] * refills
         if any(hot_bytes(mark + 0.5, after_trash=True) and not hot_bytes(mark) for mark in marks):
             await self._work.wake_for_trash()
-        if totals.tier(Tier.HOT).live_bytes and not hot_bytes(_DEMOTE_BELOW):
-            while not self._space.hot_bytes(_DEMOTE_UP_TO) and await self.demote_once():
-                pass
+        if totals.tier(Tier.HOT).live_bytes and not hot_bytes(DEMOTE_BELOW):
+            while not hot_bytes(DEMOTE_UP_TO) and await self.demote_once():
+                if is_crowded(core):
+                    await self._work.end_waiting()
+            # All the disks have woken for this, so a pool that parks makes it last.
+            while self._home_sleeps and hot_bytes(1) < totals.tier(Tier.HOT).live_bytes:
+                if is_crowded(core) or not await self.demote_once(WARM_SCORE):
+                    break
         await self._promote_warm()
         await self._refill()

@@ -1,8 +1,6 @@
 """The mends, moves and deletions that all jobs are made of."""
 
 import dataclasses
-import functools
-import itertools
 from collections.abc import (
     Awaitable,
     Callable,
@@ -20,13 +18,14 @@ from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, DiskFullError
 from gearfs.files.rewrite import Outcome, Span, in_runs, live_spans, rewrite, total_bytes
 from gearfs.pool.core import Core
+from gearfs.pool.jobs.lanes import Row, cold_sample, plan_cold, rows_of
 from gearfs.pool.jobs.steps import Steps
 from gearfs.pool.losses import LOST_DATA
 from gearfs.store.mend import mend
 from gearfs.store.parity import Chunks
-from gearfs.store.placement import Conditions, Placement, even_chunk, place_cold, place_hot
+from gearfs.store.placement import Conditions, Placement, place_cold, place_hot
 from gearfs.store.reader import UnreadableError
-from gearfs.store.stripe import Stripe, Tier
+from gearfs.store.stripe import COLD_TIERS, Stripe, Tier
 from gearfs.store.sweep import thin_quarantine
 from gearfs.store.trash import empty_trash
 from gearfs.store.writer import Place
@@ -82,7 +81,8 @@ class Work:
         try:
             return await self._with_room(attempt)
         except UnreadableError:
-            await self.move_hot(self.spans_of([stripe]), cause)
+            async with self.moving:
+                await self.move_hot(self.spans_of([stripe]), cause)
             now = store.table.find(stripe.id)
             return now is None or not now.live_bytes
 
@@ -155,18 +155,26 @@ class Work:
         self.note_lost(span.stripe for span in outcome.unreadable)
         return outcome.moved_bytes
 
-    async def _rewrite_all(self, rows: Sequence[tuple[list[Span], Place]], cause: Cause) -> int:
+    async def _rewrite_all(self, rows: Sequence[Row], cause: Cause) -> int:
         moved = 0
 
-        async def rewrite_row(row: tuple[list[Span], Place]) -> None:
+        async def rewrite_row(row: Row) -> None:
             nonlocal moved
             size = await self._rewrite(*row, cause)
             moved += size
 
-        for first in range(0, len(rows), _STRIPES_BETWEEN_FREES):
-            if first:
+        space, done = self.core.store.space, 0
+        while done < len(rows):
+            if done:
                 await self.free_space()
-            some = rows[first : first + _STRIPES_BETWEEN_FREES]
+            # A long move lives on the room that it frees.
+            room = space.room()
+            tightest = min(
+                (room[n] for n in self.core.array.healthy() & set(self.core.shape.data_disks)),
+                default=0,
+            )
+            count = min(max(2, tightest // space.shard_bytes - 1), _STRIPES_BETWEEN_FREES)
+            some, done = rows[done : done + count], done + count
             await self.steps.overlap(some, rewrite_row, lambda row: total_bytes(row[0]))
         return moved
 
@@ -182,27 +190,18 @@ class Work:
         return await self._rewrite_all([(run, place) for run in runs], cause)
 
     async def move_cold(self, spans: Sequence[Span], cause: Cause) -> int:
-        """Moves spans into the dense code, so that each file lies in long runs on single disks.
-
-        In file order, the spans are cut into one lane for each data disk. Each stripe
-        takes the next piece of every lane, so a lane stays on its disk from stripe to stripe.
-        """
-        core, total = self.core, total_bytes(spans)
-        space = core.store.space
-        sample = self._cold_sample()
-        lanes = sample.code.chunks if sample and core.shape.recipe.dense else 1
-        lane_bytes = even_chunk(total, lanes)
-        full_bytes = space.stripe_bytes(
-            lanes if core.shape.recipe.dense else core.shape.layout.lanes
-        )
-        # Equal pieces, so that the batch does not end in a tiny stripe.
-        piece_bytes = even_chunk(lane_bytes, -(-lane_bytes * lanes // full_bytes))
-        pieces = (in_runs(lane, piece_bytes) for lane in in_runs(sorted(spans), lane_bytes))
-        rows: list[tuple[list[Span], Place]] = []
-        for row in itertools.zip_longest(*pieces, fillvalue=list[Span]()):
-            place = functools.partial(place_cold, core.shape, lane_bytes=total_bytes(row[0]))
-            rows.append(([span for piece in row for span in piece], place))
+        """Moves spans into the dense code, or else where they wait for company."""
+        rows = await plan_cold(self.core, list(spans), self.lost) if spans else []
         return await self._rewrite_all(rows, cause)
+
+    async def end_waiting(self) -> bool:
+        """Moves a batch of what waits into the full code. Returns whether there was any."""
+        async with self.moving:
+            stripes = self.core.store.table.of_tier(Tier.WAITING)
+            if spans := self.batch(stripes, self.cold_batch_bytes()):
+                await self._rewrite_all(rows_of(self.core, spans), Cause("making room"))
+                await self.free_space()
+            return bool(spans) and len(self.lost) < _MAX_LOST
 
     def hot_batch_bytes(self) -> int:
         """The reserve always has room for two stripes."""
@@ -212,7 +211,7 @@ class Work:
     def cold_batch_bytes(self) -> int:
         """Long batches make long lanes, but the old copies take room until the batch is done."""
         space, layout = self.core.store.space, self.core.shape.layout
-        sample, room = self._cold_sample(), space.room()
+        sample, room = cold_sample(self.core), space.room()
         least = space.stripe_bytes(
             sample.code.chunks if sample and layout.recipe.dense else layout.lanes
         )
@@ -221,11 +220,6 @@ class Work:
         shares = ((n, sample.code.share(slot)) for slot, n in enumerate(sample.disks))
         fits = min(room[number] / share for number, share in shares)
         return int(min(max(least, fits * 3 / 4), 4096 * least))
-
-    def _cold_sample(self) -> Placement | None:
-        """Where a full cold stripe would go now."""
-        store = self.core.store
-        return place_cold(store.shape, store.writer.conditions(), 0, store.space.shard_bytes)
 
     async def empty_trash(self) -> bool:
         """Deletes a batch of trash on each disk that is awake. Returns whether there was any."""
@@ -278,12 +272,12 @@ class Work:
         """Moves one batch of the stripes into a tier, and frees their room. Returns False if there
         were none to move."""
         async with self.moving:
-            if tier is Tier.COLD:
+            if tier in COLD_TIERS:
                 spans = self.batch(stripes, limit_bytes or self.cold_batch_bytes())
             else:
                 spans = self.batch(stripes, limit_bytes or self.hot_batch_bytes())
             if spans:
-                await (self.move_cold if tier is Tier.COLD else self.move_hot)(spans, cause)
+                await (self.move_cold if tier in COLD_TIERS else self.move_hot)(spans, cause)
                 await self.free_space()
             # Once lost stripes can no longer be noted, the same batch would come up for ever.
             return bool(spans) and len(self.lost) < _MAX_LOST

@@ -1,0 +1,1 @@
+"""What goes into the read cache, so that disks can sleep."""
