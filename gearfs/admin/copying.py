@@ -28,7 +28,12 @@ def reading(path: bytes) -> Iterator[int]:
         os.close(fd)
 
 
-def _data_spans(fd: int) -> Iterator[Span]:
+def names_in(folder: bytes) -> list[bytes]:
+    with reading(folder) as fd:
+        return sorted(map(os.fsencode, os.listdir(fd)))
+
+
+def data_spans(fd: int) -> Iterator[Span]:
     end, size = 0, os.fstat(fd).st_size
     while end < size:
         try:
@@ -41,7 +46,7 @@ def _data_spans(fd: int) -> Iterator[Span]:
         yield start, end
 
 
-def _blocks(spans: Iterable[Span]) -> Iterator[tuple[int, int]]:
+def blocks(spans: Iterable[Span]) -> Iterator[tuple[int, int]]:
     """The offset and size of blocks that cover the spans, each byte once."""
     reached = 0
     for start, end in sorted(spans):
@@ -64,7 +69,7 @@ def copy_bytes(source: bytes, copy: bytes, count: Callable[[int], None]) -> None
         new = os.open(copy, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         try:
             written = 0
-            for at, size in _blocks(_data_spans(old)):
+            for at, size in blocks(data_spans(old)):
                 block = os.pread(old, size, at)
                 for start, end in _runs_of_data(block):
                     while start < end:
@@ -82,7 +87,7 @@ def has_same_bytes(source: bytes, copy: bytes, count: Callable[[int], None]) -> 
         if os.fstat(old).st_size != os.fstat(new).st_size:
             return False
         os.posix_fadvise(new, 0, 0, os.POSIX_FADV_DONTNEED)
-        for at, size in _blocks([*_data_spans(old), *_data_spans(new)]):
+        for at, size in blocks([*data_spans(old), *data_spans(new)]):
             if os.pread(old, size, at) != os.pread(new, size, at):
                 return False
             count(size)

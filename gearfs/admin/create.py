@@ -13,11 +13,11 @@ from gearfs.coding.layout import Recipe
 from gearfs.disks.label import Label, erase, write_label
 from gearfs.disks.media import HOME
 from gearfs.errors import InputError, describe
-from gearfs.home.folder import POOL_FILE, locked, write_pool_file
+from gearfs.home.folder import POOL_FILE, UNFINISHED_FILE, locked, replace_private, write_pool_file
 from gearfs.home.settings import Settings
 from gearfs.members.candidates import check_apart, check_spare
 from gearfs.members.config import Config, Member
-from gearfs.members.sighting import Hardware, Scout
+from gearfs.members.sighting import Hardware, Scout, Sighting
 from gearfs.members.verdict import Verdict
 from gearfs.meta import keys
 from gearfs.meta.database import FILE_NAME, Database, Tip
@@ -27,7 +27,10 @@ from gearfs.pool.jobs.housekeeping import keep_ballast
 from gearfs.pool.opening import open_core
 from gearfs.pool.pool import check_settings
 from gearfs.store.shape import Shape, new_shape
+from gearfs.text.documents import sync_folder
 from gearfs.text.paths import require_empty
+
+_MADE_FILES = FILE_NAME, FILE_NAME + "-lock", POOL_FILE, POOL_FILE + ".new", UNFINISHED_FILE
 
 
 @dataclass(frozen=True)
@@ -77,23 +80,43 @@ def _undo(folder: Path, paths: Sequence[Path], hardware: Hardware) -> None:
             media.open()
             erase(media)
             (path / HOME).rmdir()
-    for name in FILE_NAME, FILE_NAME + "-lock", POOL_FILE, POOL_FILE + ".new":
+    for name in _MADE_FILES:
         (folder / name).unlink(missing_ok=True)
 
 
-def _prepare_folder(folder: Path) -> None:
-    if (folder / POOL_FILE).exists() or (folder / FILE_NAME).exists():
+def _unfinished_id(folder: Path) -> bytes | None:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return (folder / UNFINISHED_FILE).read_bytes()
+    return None
+
+
+def _check_folder(folder: Path) -> None:
+    leftovers = _MADE_FILES if _unfinished_id(folder) else ()
+    if not leftovers and ((folder / POOL_FILE).exists() or (folder / FILE_NAME).exists()):
         raise InputError(f"{folder} already holds a pool")
-    require_empty(folder, "lock")
+    require_empty(folder, "lock", UNFINISHED_FILE + ".new", *leftovers)
 
 
-async def _check_blank(scout: Scout, paths: Sequence[Path]) -> None:
-    sightings = await scout.look(paths, None)
+def _is_leftover(sighting: Sighting, folder: Path) -> bool:
+    """Whether a creation of this very pool, which was cut short, labelled the disk."""
+    pool_id = sighting.evidence.pool
+    return bool(pool_id) and pool_id == _unfinished_id(folder) and not sighting.evidence.has_shards
+
+
+async def check_plan(folder: Path, plan: Plan, hardware: Hardware) -> list[Sighting]:
+    """Raises InputError unless the pool can be made. It changes nothing."""
+    check_settings(plan.settings, plan.shape(), folder, hardware)
+    check_apart(folder, plan.paths)
+    check_cache_place(plan.settings, plan.paths)
+    _check_folder(folder)
+    scout = Scout(hardware, plan.settings.gate.io_timeout)
+    sightings = await scout.look(plan.paths, None)
     await scout.release(sightings)
-    for sighting in sightings:
+    for sighting in (each for each in sightings if not _is_leftover(each, folder)):
         evidence = sighting.evidence
         owned = Verdict.FOREIGN if evidence.pool else Verdict.ABSENT
         check_spare(sighting, Verdict.UNREADABLE if evidence.error else owned)
+    return sightings
 
 
 def _label_new(hardware: Hardware, path: Path, label: Label) -> None:
@@ -107,11 +130,7 @@ def _label_new(hardware: Hardware, path: Path, label: Label) -> None:
 
 async def create_pool(folder: Path, plan: Plan, hardware: Hardware = Hardware()) -> Created:  # noqa: B008
     shape, paths = plan.shape(), plan.paths
-    check_settings(plan.settings, shape, folder, hardware)
-    check_apart(folder, paths)
-    check_cache_place(plan.settings, paths)
-    _prepare_folder(folder)
-    await _check_blank(Scout(hardware, plan.settings.gate.io_timeout), paths)
+    sightings = await check_plan(folder, plan, hardware)
     now = time.time()
     members = {n: Member(bytes(path), scrubbed_at=now) for n, path in enumerate(paths)}
     config = Config(os.urandom(16), {}, (), (), members=members, next_disk=len(paths), closed=True)
@@ -119,9 +138,15 @@ async def create_pool(folder: Path, plan: Plan, hardware: Hardware = Hardware())
     folder.mkdir(parents=True, exist_ok=True)
     folder.chmod(0o700)
     with locked(folder):
-        _prepare_folder(folder)
+        _check_folder(folder)
+        _undo(folder, [each.path for each in sightings if _is_leftover(each, folder)], hardware)
         try:
-            return await _make(folder, plan, config, hardware)
+            replace_private(folder / UNFINISHED_FILE, config.pool_id)
+            created = await _make(folder, plan, config, hardware)
+            (folder / UNFINISHED_FILE).unlink()
+            sync_folder(folder)
+            sync_folder(folder.parent)
+            return created
         except BaseException:
             _undo(folder, paths, hardware)
             raise

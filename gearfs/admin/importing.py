@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import xxhash
 
-from gearfs.admin.attributes import Attributes, read_attributes
-from gearfs.admin.copying import copy_bytes, has_same_bytes, reading
+from gearfs.admin.attributes import Attributes, outline, permissions, read_attributes
+from gearfs.admin.copying import copy_bytes, has_same_bytes, names_in
 from gearfs.disks.label import COPIES
 from gearfs.disks.media import HOME
 from gearfs.errors import GearfsError, describe
@@ -64,11 +64,6 @@ class _NotImportedError(Exception):
     pass
 
 
-def _names_in(folder: bytes) -> list[bytes]:
-    with reading(folder) as fd:
-        return sorted(map(os.fsencode, os.listdir(fd)))
-
-
 def _lstat(path: bytes) -> os.stat_result | None:
     with suppress(FileNotFoundError):
         return os.lstat(path)
@@ -77,12 +72,6 @@ def _lstat(path: bytes) -> os.stat_result | None:
 
 def _work_bytes(status: os.stat_result) -> int:
     return min(status.st_size, status.st_blocks * 512) if stat.S_ISREG(status.st_mode) else 0
-
-
-def _permissions(path: bytes, status: os.stat_result) -> object:
-    # A copy that a user makes is always that user's own.
-    owner = None if os.geteuid() else (status.st_uid, status.st_gid)
-    return status.st_mode, owner, read_attributes(path, status).xattrs
 
 
 def _set_attributes(path: bytes, attributes: Attributes) -> None:
@@ -127,7 +116,7 @@ class Import:
             return "it holds a pool's shards"
         if name == "lost+found" and os.path.ismount(os.path.dirname(path)):
             with suppress(OSError):
-                return None if _names_in(path) else "it is empty, and belongs to the filesystem"
+                return None if names_in(path) else "it is empty, and belongs to the filesystem"
         return None
 
     def total_bytes(self) -> int:
@@ -136,7 +125,7 @@ class Import:
         while folders:
             folder = folders.pop()
             with suppress(OSError):
-                for name in _names_in(folder):
+                for name in names_in(folder):
                     status = os.lstat(path := os.path.join(folder, name))
                     total += 2 * _work_bytes(status) // max(status.st_nlink, 1)
                     if stat.S_ISDIR(status.st_mode) and not self._reason_to_skip(path, status):
@@ -155,7 +144,7 @@ class Import:
 
     def run(self) -> Imported:
         top = _Entry(bytes(self.source), bytes(self.point), self.source.stat())
-        if not _names_in(top.target):
+        if not names_in(top.target):
             os.setxattr(top.target, _UNFINISHED, b"")
         try:
             self._walk(top)
@@ -190,7 +179,7 @@ class Import:
 
     def _enter(self, entry: _Entry) -> tuple[os.stat_result | None, Iterator[bytes]]:
         """Gives the directory as it was, unless an import made it, and the names to copy."""
-        names, before = _names_in(entry.source), _lstat(entry.target)
+        names, before = names_in(entry.source), _lstat(entry.target)
         if before is None:
             os.mkdir(entry.draft, 0o700)
             os.setxattr(entry.draft, _UNFINISHED, b"")
@@ -200,7 +189,7 @@ class Import:
             raise _NotImportedError("the pool has a file of that name")
         if before.st_dev != self._device:
             raise _NotImportedError("another filesystem is mounted at that name in the pool")
-        for name in set(filter(_DRAFT.fullmatch, _names_in(entry.target))).difference(names):
+        for name in set(filter(_DRAFT.fullmatch, names_in(entry.target))).difference(names):
             left = os.path.join(entry.target, name)
             (os.rmdir if stat.S_ISDIR(os.lstat(left).st_mode) else os.unlink)(left)
         is_ours = os.fsdecode(_UNFINISHED) in os.listxattr(entry.target)
@@ -218,7 +207,7 @@ class Import:
         mtime_ns = max(before.st_mtime_ns, entry.status.st_mtime_ns)
         with suppress(PermissionError):
             os.utime(entry.target, ns=(before.st_atime_ns, mtime_ns))
-        if _permissions(entry.source, entry.status) != _permissions(entry.target, before):
+        if permissions(entry.source, entry.status) != permissions(entry.target, before):
             self.tell("Merged", entry.source, "the pool's directory keeps its own permissions")
 
     def _take(self, entry: _Entry) -> None:
@@ -256,14 +245,9 @@ class Import:
             self._batch_identities.add(entry.identity)
 
     def _compare_outside(self, entry: _Entry, there: os.stat_result) -> None:
-        def outline(path: bytes, status: os.stat_result) -> object:
-            size = status.st_size if stat.S_ISREG(status.st_mode) else None
-            link = os.readlink(path) if stat.S_ISLNK(status.st_mode) else None
-            return stat.S_IFMT(status.st_mode), size, link, status.st_rdev
-
         if outline(entry.source, entry.status) != outline(entry.target, there):
             raise _NotImportedError("the pool has a different file of that name")
-        if _permissions(entry.source, entry.status) != _permissions(entry.target, there):
+        if permissions(entry.source, entry.status) != permissions(entry.target, there):
             raise _NotImportedError("the pool's file of that name has another owner, mode or xattr")
 
     def _finish_batch(self) -> None:

@@ -16,17 +16,27 @@ from gearfs.errors import GearfsError, describe_with_path
 __all__ = ["main"]
 
 # Each command has a module of its own name, imported on use so that `status` starts quickly.
-_COMMANDS = (
-    *("create", "layouts", "mount", "unmount", "boot", "import", "demo"),
-    *("status", "top", "metrics", "doctor", "shift", "sync", "set"),
-    *("disk", "relayout", "scrub", "fsck", "recover", "extract"),
-    *("capture", "populate", "replay", "report", "simulate", "advise"),
-)
+_TASKS = {
+    "Set up": ("demo", "layouts", "create", "adopt", "import", "mount", "unmount", "boot"),
+    "Watch and steer": ("status", "top", "metrics", "doctor", "shift", "sync", "set"),
+    "Change and repair": ("disk", "relayout", "scrub", "fsck", "recover", "extract"),
+    "Plan and measure": ("advise", "simulate", "capture", "populate", "replay", "report"),
+}
+_COMMANDS = tuple(name for names in _TASKS.values() for name in names)
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(_COMMANDS)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, _COMMANDS))
+        for task, names in _TASKS.items():
+            commands = filter(None, (self.get_command(ctx, name) for name in names))
+            with formatter.section(task):
+                formatter.write_dl(
+                    [(f"{each.name:{width}}", each.get_short_help_str(100)) for each in commands]
+                )
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
@@ -57,7 +67,7 @@ def _gearfs() -> None:
       gearfs demo
       gearfs create /var/lib/tank /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 /mnt/d5
       gearfs mount /var/lib/tank /srv/tank
-      gearfs import /srv/tank /mnt/old
+      gearfs adopt /var/lib/films /mnt/disk1 /mnt/disk2 --spare /mnt/parity --for home
       gearfs top /srv/tank
 
     \b

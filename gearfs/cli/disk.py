@@ -93,9 +93,12 @@ def _add(
     gears: tuple[int, ...],
     background: bool,
 ) -> None:
-    """Add disks to the top gear, and spread the data over them."""
+    """Add disks to the top gear. Their room counts at once.
+
+    Data moves only as the room is needed. To spread all of it, set even_out=on.
+    """
     arguments: dict[str, Any] = {"disks": list(map(_named, disks)), "role": role or "data"}
-    call(target, "add", title="Spreading", widths=gears, wait=not background, **arguments)
+    call(target, "add", title="Moving", widths=gears, wait=not background, **arguments)
 
 
 @disk_command.command("remove")

@@ -165,9 +165,13 @@ class Tree:
 
     def symlink(self, parent: int, name: bytes, target: bytes, caller: Caller) -> Inode:
         inode = self.make(parent, name, stat.S_IFLNK | 0o777, caller)
-        inode.size = len(target)
-        self._tables.put(keys.one(keys.LINK, inode.number), target, fresh=True)
+        self.point(inode, target)
         return inode
+
+    def point(self, link: Inode, target: bytes) -> None:
+        """Gives a new symbolic link its target."""
+        link.size = len(target)
+        self._tables.put(keys.one(keys.LINK, link.number), target, fresh=True)
 
     def readlink(self, number: int) -> bytes:
         if (target := self._tables.get(keys.one(keys.LINK, number))) is None:

@@ -22,6 +22,8 @@ POOL_FILE = "pool.toml"
 LEDGER_FILE = "ledger.json"
 HEAT_FILE = "heat"
 LOG_FILE = "gearfs.log"
+UNFINISHED_FILE = "unfinished"
+"""Holds the pool's id while the pool is being created."""
 
 _HEADER = """\
 # A gearfs pool. Edit this while it is unmounted, or use `gearfs set`.
@@ -50,6 +52,16 @@ def _check_is_pool(folder: Path) -> None:
         f"{folder} is not a pool directory or a gearfs mount point.\n"
         "Make a pool with gearfs create, or rebuild a lost one with gearfs recover"
     )
+
+
+def is_finished(folder: Path) -> bool:
+    """Whether the directory holds a pool whose creation came to its end."""
+    return (folder / POOL_FILE).exists() and not (folder / UNFINISHED_FILE).exists()
+
+
+def check_finished(folder: Path) -> None:
+    if (folder / UNFINISHED_FILE).exists():
+        raise InputError(f"the creation of {folder} has not finished; run that command again")
 
 
 def read_pool_file(folder: Path) -> PoolFile:

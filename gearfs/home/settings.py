@@ -62,6 +62,9 @@ class PoolSettings:
     trust_old_parity: bool = setting(
         False, SWITCH, "Whether reads may use parity that format 1 may have computed wrongly"
     )
+    even_out: bool = setting(
+        False, SWITCH, "Whether old data is spread over added disks, while all spin anyway"
+    )
     cache_bytes: int = setting(0, BYTES, "The most that the read cache may hold; 0 is no cache")
     cache_dir: str = setting(
         "", Kind(_parse_folder), "Where the read cache lies, if not in the pool directory"

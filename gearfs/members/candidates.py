@@ -39,7 +39,7 @@ def check_spare(sighting: Sighting, verdict: Verdict) -> None:
         )
     # A journal that the pool's own history accounts for is no reason to refuse a directory.
     is_spent = verdict is Verdict.UNLABELLED and evidence.pool and not evidence.has_shards
-    is_empty = verdict is not Verdict.MEMBER and not evidence.has_files
+    is_empty = verdict not in (Verdict.MEMBER, Verdict.CLONE) and not evidence.has_files
     if verdict is Verdict.RETIRED or is_spent or is_empty:
         return
     if evidence.pool is None:

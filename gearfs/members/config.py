@@ -78,6 +78,8 @@ class Config(msgspec.Struct):
     """Whether some of that parity has been found wrong."""
     stranded: tuple[int, int] = (0, 0)
     """The room that no move could free when the pool was last full, and what it held then."""
+    former_codes: frozenset[int] = frozenset()
+    """The layout's codes from before disks were added. Their stripes may stay as they are."""
     format: int = FORMAT
     """The version of every record in the metadata."""
 

@@ -23,7 +23,7 @@ from gearfs.store.shape import Shape
 from gearfs.store.store import Store
 
 # About what a small file adds to a checkpoint.
-_INODE_BYTES = 240
+INODE_BYTES = 240
 
 
 def journal_candidates(store: Store, buffer_tolerance: int) -> tuple[list[int], int]:
@@ -107,7 +107,7 @@ class Core:
 
     def reserve_for_journal(self) -> None:
         """A disk that holds the journal needs room for it to grow, and for the next checkpoint."""
-        space, expected = self.store.space, _INODE_BYTES * self.files.inodes.count
+        space, expected = self.store.space, INODE_BYTES * self.files.inodes.count
         checkpoint = max(expected, self.journal.checkpoint_bytes())
         holders, sizes = self.journal.disks(), self.journal.archive.sizes
         wanted = {

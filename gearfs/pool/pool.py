@@ -17,7 +17,14 @@ from gearfs.files.heat import Heat
 from gearfs.gears.governor import Governor
 from gearfs.gears.ledger import Ledger, Wake, parse_ledger
 from gearfs.gears.shifter import Shifter, Steps
-from gearfs.home.folder import HEAT_FILE, LEDGER_FILE, locked, read_pool_file, replace_private
+from gearfs.home.folder import (
+    HEAT_FILE,
+    LEDGER_FILE,
+    check_finished,
+    locked,
+    read_pool_file,
+    replace_private,
+)
 from gearfs.home.settings import Settings, parse_settings
 from gearfs.members.roster import Trust
 from gearfs.members.sighting import Hardware
@@ -282,6 +289,7 @@ async def open_pool(
     trust: Trust = Trust(),  # noqa: B008
 ) -> AsyncIterator[Pool]:
     """Opens a pool with every disk spinning, and with no job running until `Pool.start`."""
+    check_finished(folder)
     read_pool_file(folder)
     with locked(folder, mountpoint) if exclusive else nullcontext():
         saved = parse_ledger(_read_if_there(folder / LEDGER_FILE))

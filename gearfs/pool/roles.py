@@ -110,7 +110,7 @@ async def trust_disks(core: Core, paths: Sequence[Path], force: bool) -> list[Ga
         return [await _trust(core, sighting, force) for sighting in sightings]
 
 
-async def _adopt(core: Core, shape: Shape) -> None:
+async def _take_shape(core: Core, shape: Shape) -> None:
     core.reshape(shape)
     for gate in core.array.gates.values():
         core.equipment.equip(gate, core.config)
@@ -155,7 +155,7 @@ async def replace_disk(core: Core, old_path: Path, new_path: Path) -> Gate | Non
     # If the old disk was itself taking over from another, the new one now does that too.
     leaving = {n: new if heir == old.number else heir for n, heir in core.config.leaving.items()}
     core.config.leaving = leaving | {old.number: new}
-    await _adopt(core, _renumbered(core.shape, {old.number: new}))
+    await _take_shape(core, _renumbered(core.shape, {old.number: new}))
     return None
 
 
@@ -183,6 +183,11 @@ def _check_fits(core: Core, shape: Shape) -> None:
         )
 
 
+def _codes(shape: Shape) -> frozenset[int]:
+    home = shape.home(0, set(shape.members))
+    return frozenset((*shape.layout.code_ids, *(home.layout.code_ids if home else ())))
+
+
 async def add_disks(core: Core, paths: Sequence[Path], role: str, widths: Sequence[int]) -> None:
     def with_disks(numbers: tuple[int, ...]) -> Shape:
         shape = core.shape
@@ -199,7 +204,8 @@ async def add_disks(core: Core, paths: Sequence[Path], role: str, widths: Sequen
     async with _looking_at(core, paths) as sightings:
         _check_spares(core, sightings)
         numbers = tuple([await _enlist(core, sighting) for sighting in sightings])
-    await _adopt(core, with_disks(numbers))
+    core.config.former_codes |= _codes(core.shape) - _codes(planned)
+    await _take_shape(core, with_disks(numbers))
 
 
 async def remove_disks(core: Core, paths: Sequence[Path], widths: Sequence[int]) -> None:
@@ -216,7 +222,7 @@ async def remove_disks(core: Core, paths: Sequence[Path], widths: Sequence[int])
     _check_fits(core, shape)
     leaving = {n: None if heir in numbers else heir for n, heir in core.config.leaving.items()}
     core.config.leaving = leaving | dict.fromkeys(numbers)
-    await _adopt(core, shape)
+    await _take_shape(core, shape)
 
 
 async def relayout(core: Core, recipe: Recipe, widths: Sequence[int], group_size: int) -> None:
@@ -232,4 +238,5 @@ async def relayout(core: Core, recipe: Recipe, widths: Sequence[int], group_size
         widths = recipe.gears or old.widths
     shape = Shape(recipe, compile_layout(recipe, size, widths).widths, groups, old.hot, old.buffers)
     _check_fits(core, shape)
-    await _adopt(core, shape)
+    core.config.former_codes = frozenset()
+    await _take_shape(core, shape)

@@ -71,5 +71,9 @@ async def mend(
         return True
     done = {s: number for s, number in targets.items() if s not in filled or written >> s & 1}
     disks = tuple(done.get(slot, number) for slot, number in enumerate(now.disks))
+    for slot in slots_of(written & now.present):
+        # A disk that is leaving the pool is erased as a whole.
+        if now.disks[slot] != disks[slot] and now.disks[slot] in store.shape.members:
+            store.table.discard(now.disks[slot], stripe.id, geometry.disk_bytes(slot))
     store.table.put(now._replace(disks=disks, present=now.present | written))
     return len(done) == len(targets)

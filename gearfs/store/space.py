@@ -32,6 +32,11 @@ def dense_capacity(rooms: Iterable[int], parity: int) -> int:
     return sum(ordered[min(parity, len(ordered) - 1) :])
 
 
+def shard_bytes_for(smallest_disk_bytes: int) -> int:
+    """The size of a full shard. Small disks get small ones, to keep the reserve small."""
+    return min(max(256 * KIB, 1 << (smallest_disk_bytes // 96).bit_length() >> 1), _MAX_SHARD_BYTES)
+
+
 class Space:
     def __init__(self, array: Array, totals: Totals, shape: Shape) -> None:
         self.shape = shape
@@ -43,10 +48,9 @@ class Space:
 
     @property
     def shard_bytes(self) -> int:
-        """The size of a full shard. Small disks get small ones, to keep the reserve small."""
         gates = (self._array.gates[number] for number in self.shape.data_disks + self.shape.hot)
         smallest = min((gate.space.total_bytes for gate in gates if gate.in_service), default=0)
-        return min(max(256 * KIB, 1 << (smallest // 96).bit_length() >> 1), _MAX_SHARD_BYTES)
+        return shard_bytes_for(smallest)
 
     def stripe_bytes(self, lanes: int, limit: int = _MAX_COLD_BYTES) -> int:
         lane = min(self.shard_bytes, limit // lanes // MIB * MIB)

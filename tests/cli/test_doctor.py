@@ -98,8 +98,8 @@ def test_members_that_share_a_filesystem_or_a_drive_are_each_told_once(fake):
 
 def test_outside_wakes_a_spent_ration_and_a_held_gear_are_found():
     disk = {"path": "/mnt/d2", "state": "active", "outside_wakes": 3, "ration_left": 0}
-    status = {"warnings": [], "mode": "manual", "gear": 2}
-    outside, ration, held = examine_status(status, [disk | {"driver": "ata"}])
+    status = {"warnings": [], "mode": "manual", "gear": 2, "load": {"watched_seconds": 0}}
+    outside, ration, held = examine_status(status, [disk | {"driver": "ata"}], parks=True)
     assert "other programs have woken /mnt/d2" in outside.problem and "ration" in ration.problem
     assert held.remedy == "gearfs shift TARGET auto"
 

@@ -34,7 +34,7 @@ def described(top):
 
 
 def small_tree(top, **files):
-    top.mkdir()
+    top.mkdir(exist_ok=True)
     for name, data in files.items():
         (top / name).write_bytes(data)
     return top
@@ -51,11 +51,9 @@ def job(pool, source, told, uncache=None):
     )
 
 
-def test_every_kind_of_file_and_attribute_goes_in_and_comes_out(
-    new_pool, scratch, need_root, need_program
-):
+def every_kind(top):
     odd = os.fsdecode(b"caf\xe9\n" + b"n" * 250)
-    top = small_tree(scratch / "old", big=os.urandom(3 << 20), empty=b"", zeros=bytes(300_000))
+    top = small_tree(top, big=os.urandom(3 << 20), empty=b"", zeros=bytes(300_000))
     (top / "sub/locked").mkdir(parents=True)
     (top / "sub/locked" / odd).write_text("odd")
     (top / "sub/plain").write_text("no ACL, in a directory that has a default one")
@@ -75,12 +73,19 @@ def test_every_kind_of_file_and_attribute_goes_in_and_comes_out(
     (top / "big").chmod(0o6755)
     os.setxattr(top / "big", "user.note", b"\0binary\xff")
     os.setxattr(top / "sub", "trusted.note", b"")
-    run(need_program("setfacl"), "-m", "u:77:rw,d:g:88:rx", top / "sub")
+    run("setfacl", "-m", "u:77:rw,d:g:88:rx", top / "sub")
     run("setfacl", "-m", "u:77:r", top / "empty")
     (top / "sub/locked").chmod(0o500)
     for number, path in enumerate([top, *top.rglob("*")]):
         os.utime(path, ns=(10**18 + 7, 10**18 + 123_456_789 + number), follow_symlinks=False)
+    return top
 
+
+def test_every_kind_of_file_and_attribute_goes_in_and_comes_out(
+    new_pool, scratch, need_root, need_program
+):
+    need_program("setfacl")
+    top = every_kind(scratch / "old")
     pool = new_pool(3)
     assert "Imported and verified 13 files" in pool("import", top).stdout
     assert not find_mount(source=pool.folder) and not (pool.folder / "mount").exists()

@@ -182,13 +182,14 @@ def test_a_schedule_follows_local_time():
     assert Rig(schedule="9-10=2").governor.observe(tick).gear == 2
 
 
-def test_an_idle_pool_parks_only_if_asked_and_a_request_ends_it():
+def test_an_idle_pool_parks_only_if_asked_and_stays_so_until_there_is_load():
     assert Rig().run(7200, tick=10) == 1
     rig = Rig(park="on", park_idle="5min")
     assert rig.run(290) == 1
     assert rig.run(600) == 0
     assert rig.run(60, demand=0.5, disks={20}) == 0
-    assert rig.run(1, demand=0.01) == 1
+    assert rig.run(1, demand=0.01) == 0
+    assert rig.run(60, demand=1) >= 1
 
 
 def _office_day(rig, rush):

@@ -234,3 +234,98 @@ async def test_a_full_pool_is_rebuilt_on_a_smaller_disk(tmp_path):
         await trio.sleep(30)
         await live.command("replace", old=str(twin.paths[3]), new=str(twin.new_disk(12)), wait=True)
     await twin.assert_holds(files)
+
+
+def written(twin):
+    """Counts the bytes that go into shards from now on, by disk."""
+    counts, write = dict.fromkeys(twin.disks.values(), 0), TwinMedia.write
+
+    def noted(media, name, offset, buffers):
+        buffers = list(buffers)
+        counts[media._disk] += sum(map(len, buffers)) * name.startswith("shards")
+        return write(media, name, offset, buffers)
+
+    return counts, mock.patch.object(TwinMedia, "write", noted)
+
+
+async def grow(live, disk, widths=()):
+    await live.command("add", disks=[str(disk)], role="data", widths=widths, wait=True)
+
+
+GROWING = [("paraid5", 4), ("raid5", 4), ("paraid6", 6), ("raid6", 5)]
+
+
+@pytest.mark.parametrize(("layout", "disks"), GROWING)
+@simulated
+async def test_disks_that_are_added_count_at_once_and_move_nothing(tmp_path, layout, disks):
+    twin = await TwinPool(tmp_path, layout, disks).create()
+    added = [twin.new_disk(), twin.new_disk()]
+    counts, counting = written(twin)
+    async with twin.mounted() as live:
+        files = await live.fill(assorted(1, 4) | assorted(2, 4))
+        live.pin("s1", b"cold")
+        await live.command("sync", settle=True)
+        with counting:
+            for disk in added:
+                before = live.status()["available_bytes"]
+                await grow(live, disk)
+                assert live.status()["available_bytes"] > before + 20 * MIB
+            await live.shift(live.status()["top_gear"])
+            await trio.sleep(300)
+        assert (sum(counts.values()), live.status()["reshape_bytes"]) == (0, 0)
+        await live.shift(1)
+        woken = twin.spin_ups()
+        assert await live.read("s2/f40000") == files["s2/f40000"] and twin.spin_ups() == woken
+        tolerance = live.core.shape.tolerance
+    await assert_survives(twin, files, tolerance)
+
+
+@pytest.mark.parametrize(("layout", "disks"), GROWING)
+@simulated
+async def test_a_full_pool_that_grows_moves_only_as_much_as_is_then_written(
+    tmp_path, layout, disks
+):
+    twin = await TwinPool(tmp_path, layout, disks, megabytes=48).create()
+    new = twin.new_disk(48)
+    counts, counting = written(twin)
+    async with twin.mounted() as live:
+        files = await fill_up(live, "a")
+        with counting:
+            await grow(live, new)
+            promised = live.status()["available_bytes"]
+            assert sum(counts.values()) < 0.7 * promised
+            files |= await live.fill({f"b{n}": noise(n, MIB) for n in range(promised // 3 // MIB)})
+        assert sum(counts.values()) < total(files) * 0.8
+        more = await fill_up(live, "c")
+        assert total(more) + promised // 3 > promised - 0.03 * total(files)
+        tolerance = live.core.shape.tolerance
+    await assert_survives(twin, files | more, tolerance)
+
+
+@simulated
+async def test_hot_data_moves_if_a_narrower_first_gear_could_not_serve_it(tmp_path):
+    twin = await TwinPool(tmp_path, gears=(3, 5)).create()
+    async with twin.mounted() as live:
+        files = await live.fill(assorted(1))
+        await grow(live, twin.new_disk(), (2, 6))
+        await trio.sleep(5)
+        woken = twin.spin_ups()
+        assert differences(await live.everything(), files) == []
+        assert (twin.spin_ups(), twin.sleepers()) == (woken, [2, 3, 4, 5])
+
+
+@simulated
+async def test_evening_out_is_asked_for_and_waits_until_every_disk_spins(tmp_path):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.mounted() as live:
+        files = await live.fill(assorted(1, 4))
+        await grow(live, new := twin.new_disk())
+        await trio.sleep(5)
+        woken = twin.spin_ups()
+        await live.command("set", values={"even_out": "on"})
+        await trio.sleep(300)
+        assert not twin.disks[new].files("shards") and twin.spin_ups() == woken
+        await live.shift(2)
+        await trio.sleep(30)
+        assert {len(family.disks) for family in live.core.store.table.totals.families} == {6}
+    await assert_survives(twin, files)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from gearfs.disks.gate import DiskError
 from gearfs.pool.jobs import compaction, destaging, reshaping
 from gearfs.pool.jobs.lanes import is_crowded
+from gearfs.pool.jobs.levelling import level_once
 from gearfs.pool.jobs.runner import Jobs
 
 
@@ -20,6 +21,9 @@ async def free_more(jobs: Jobs) -> bool:
         return True
     if await work.give_up_quarantine():
         return True
+    with suppress(DiskError):
+        if await level_once(work):
+            return True
     with suppress(DiskError):
         if is_crowded(work.core) and await work.end_waiting():
             await jobs.tiering.demote_once()

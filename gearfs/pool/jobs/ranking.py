@@ -2,6 +2,7 @@
 
 import itertools
 import stat
+from collections import Counter
 from collections.abc import AsyncIterator, Collection, Iterable, Iterator
 
 import trio
@@ -30,6 +31,7 @@ class Ranking:
         self._table = work.core.store.table
         self._heat = heat
         self._directory_pins: dict[int, bytes | None] = {}
+        self._piecemeal: set[int] = set()
         self._any_pins = any(work.core.tables.scan(keys.PIN, page_records=1))
 
     def pin(self, number: int) -> bytes | None:
@@ -60,14 +62,33 @@ class Ranking:
             ):
                 yield Span(number, *extent)
 
-    async def all_spans(self, number: int, tiers: Collection[Tier]) -> list[Span]:
-        """Like `spans`, in steps, and only as many as one batch can take."""
-        found: list[Span] = []
+    def _peak_bytes(self, spans: list[Span]) -> int:
+        """How much lies in two places at once, while the spans move in file order."""
+        moved, doubled, peak = Counter[int](), 0, 0
+        for span in spans:
+            moved[span.stripe] += span.length
+            peak = max(peak, doubled := doubled + span.length)
+            stripe = self._table.find(span.stripe)
+            doubled -= moved[span.stripe] * (not stripe or moved[span.stripe] >= stripe.live_bytes)
+        return peak
+
+    async def whole(self, number: int, tiers: Collection[Tier]) -> list[Span] | None:
+        """A large file's spans, if they can move in one go.
+
+        A scattered file frees no stripe until nearly all of it has moved, and may lack that room.
+        """
+        core, found = self._work.core, list[Span]()
+        if number in self._piecemeal or not is_large(core, number):
+            return None
         for span in itertools.islice(self.spans(number, tiers), _MAX_FILE_SPANS):
             found.append(span)
             if not len(found) % _PAUSE_EVERY:
                 await trio.lowlevel.checkpoint()
-        return found
+        room = max(self._work.cold_batch_bytes(), 3 * core.store.space.hot_stripe_bytes)
+        if self._peak_bytes(found) <= room:
+            return found
+        self._piecemeal.add(number)
+        return None
 
     async def pinned_files(self, pin: bytes) -> AsyncIterator[Inode]:
         for key, value in self._work.core.tables.scan(keys.PIN):
@@ -106,12 +127,10 @@ class Ranking:
             for span in group:
                 if span.inode in whole or self.pin(span.inode) == b"hot":
                     continue
-                taken = [span]
-                if is_large(self._work.core, span.inode):
+                if taken := await self.whole(span.inode, [Tier.HOT]):
                     whole.add(span.inode)
-                    taken = await self.all_spans(span.inode, [Tier.HOT])
                 else:
-                    small += 1
+                    taken, small = [span], small + 1
                 spans += taken
                 limit_bytes -= total_bytes(taken)
                 if limit_bytes <= 0 or small >= MAX_BATCH_SPANS:

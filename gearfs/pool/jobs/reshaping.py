@@ -4,28 +4,26 @@ Nothing records how far it has come: the totals show which families of stripes a
 so it goes on after a crash just as it began.
 """
 
-from collections.abc import Iterator, Set
+from collections.abc import Set
 from contextlib import suppress
 
 from gearfs.coding import patterns
+from gearfs.coding.code import mask_of
+from gearfs.coding.planner import is_whole, tolerance
 from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, DiskFullError, Lane, State
 from gearfs.disks.label import erase
 from gearfs.pool.core import Core
+from gearfs.pool.jobs.levelling import level_once
 from gearfs.pool.jobs.work import Work
 from gearfs.store.space import dense_capacity
 from gearfs.store.stripe import COLD_TIERS, Stripe, Tier
-from gearfs.store.totals import Family, family_of
+from gearfs.store.totals import Family
 
 _REBUILD = Cause("a rebuild")
 _RESHAPE = Cause("a change of shape")
 # Capacity that narrow stripes may waste before they are repacked.
 _WASTE_SHARE = 0.02
-
-
-def _stripes_of(work: Work, families: Set[Family]) -> Iterator[Stripe]:
-    for tier in sorted({Tier(family.tier) for family in families}):
-        yield from (s for s in work.core.store.table.of_tier(tier) if family_of(s) in families)
 
 
 def _replaced(core: Core) -> set[Family]:
@@ -48,12 +46,34 @@ def _is_in_place(core: Core, family: Family) -> bool:
     return inside and family.code_id == patterns.dedicated(len(disks), shape.tolerance).id
 
 
+def _may_stay(core: Core, family: Family) -> bool:
+    """A stripe from before the pool grew is left alone, if it is as safe and as easy to reach."""
+    shape, disks = core.shape, set(family.disks)
+    if family.code_id not in core.config.former_codes:
+        return False
+    code = core.store.table.code(family.code_id)
+    if tolerance(code, code.all_slots) < shape.tolerance:
+        return False
+    if family.tier != Tier.HOT:
+        return any(disks <= set(group) for group in shape.groups)
+    homes = filter(None, (shape.home(index, set(shape.members)) for index in range(shape.homes)))
+    for home in (home for home in homes if disks <= set(home.disks)):
+        first = home.numbers(home.layout.write_slots)
+        slots = mask_of(slot for slot, number in enumerate(family.disks) if number in first)
+        return is_whole(code, slots, code.chunks)
+    return False
+
+
+def _out_of_date(core: Core) -> set[Family]:
+    return {family for family in core.store.table.totals.families if not _is_in_place(core, family)}
+
+
 def _misplaced(core: Core) -> set[Family]:
-    families = core.store.table.totals.families.keys() - _replaced(core)
+    families = _out_of_date(core) - _replaced(core)
     if not core.is_whole:
         # Until a missing disk is back or given up, only a removal has anywhere better to put data.
         families = {family for family in families if core.config.leaving.keys() & family.disks}
-    return {family for family in families if not _is_in_place(core, family)}
+    return {family for family in families if not _may_stay(core, family)}
 
 
 def _narrow(core: Core) -> set[Family]:
@@ -69,7 +89,7 @@ def _narrow(core: Core) -> set[Family]:
         left = dense_capacity((potential[number] for number in group), shape.tolerance)
         if best - left - sum(families[family].length for family in cold) > _WASTE_SHARE * best:
             roomiest = max(group, key=potential.__getitem__)
-            if space.room()[roomiest] > space.working_bytes:
+            if space.room()[roomiest] > space.shard_bytes:
                 found |= {family for family in cold if roomiest not in family.disks}
     return found
 
@@ -96,7 +116,7 @@ async def _rebuild(work: Work) -> None:
             async with work.moving:
                 await work.move_cold(work.spans_of([stripe]), _REBUILD)
 
-    await work.steps.overlap(_stripes_of(work, _replaced(core)), rebuild, lambda s: s.length)
+    await work.steps.overlap(work.stripes_of(_replaced(core)), rebuild, lambda s: s.length)
 
 
 async def _move(work: Work, families: Set[Family], cause: Cause) -> bool:
@@ -105,15 +125,26 @@ async def _move(work: Work, families: Set[Family], cause: Cause) -> bool:
     warm = {family for family in families if family.tier not in COLD_TIERS}
     hot_room = min(space.hot_bytes(2), 16 * space.hot_stripe_bytes)
     fits = hot_room >= space.hot_stripe_bytes
-    if fits and await work.repack(_stripes_of(work, warm), Tier.HOT, cause, hot_room):
+    if fits and await work.repack(work.stripes_of(warm), Tier.HOT, cause, hot_room):
         return True
-    return await work.repack(_stripes_of(work, families), Tier.COLD, cause)
+    return await work.repack(work.stripes_of(families), Tier.COLD, cause)
 
 
 async def widen_once(work: Work) -> bool:
     """Spreads a batch of narrow stripes over a disk that has been added, or has come back."""
-    families = _narrow(work.core)
-    return bool(families) and await _move(work, families, Cause("rebalancing"))
+    core = work.core
+    families = (_out_of_date(core) or _narrow(core)) if core.is_whole else set()
+    return bool(families) and await _move(work, families, Cause("evening out"))
+
+
+async def even_out(work: Work, at_once: bool = False) -> None:
+    """Unless `at_once`, it goes on only while the gear keeps every disk spinning."""
+    core = work.core
+    while core.settings.pool.even_out:
+        if not (at_once or core.array.serving.issuperset(core.shape.data_disks)):
+            return
+        if not await widen_once(work):
+            return
 
 
 def _is_empty(core: Core, number: int) -> bool:
@@ -153,8 +184,9 @@ async def run(work: Work) -> None:
         await work.free_space()
     while (families := _misplaced(core)) and await _move(work, families, _RESHAPE):
         pass
-    while core.array.awake().issuperset(core.shape.data_disks) and await widen_once(work):
+    while core.array.awake().issuperset(core.shape.data_disks) and await level_once(work):
         pass
+    await even_out(work)
     for number in list(core.config.leaving):
         # A shard that is being written now may have been placed before the disk began to leave.
         await core.committer.commit()

@@ -100,6 +100,8 @@ class Jobs:
         await self.tiering.follow_pins()
         async with self.locks["ordering"]:
             await self.ordering.run(at_once=True)
+        async with self.locks["reshape"]:
+            await reshaping.even_out(self.work, at_once=True)
         while steps != self.work.steps.taken:
             steps = self.work.steps.taken
             for job in self._jobs:

@@ -13,7 +13,7 @@ from gearfs.disks.array import Cause
 from gearfs.files.heat import WARM_SCORE, Heat
 from gearfs.files.rewrite import Span, total_bytes
 from gearfs.pool.jobs.compaction import is_home_awake
-from gearfs.pool.jobs.lanes import is_crowded, is_large
+from gearfs.pool.jobs.lanes import is_crowded
 from gearfs.pool.jobs.ranking import Ranking
 from gearfs.pool.jobs.work import MAX_BATCH_SPANS, Work
 from gearfs.store.stripe import COLD_TIERS, Tier
@@ -212,10 +212,10 @@ class Tiering:
         for pin, tiers in ((b"cold", [Tier.HOT]), (b"hot", COLD_TIERS)) if can_be_cold else ():
             spans, size = list[Span](), 0
             async for inode in ranking.pinned_files(pin):
-                if is_large(core, inode.number):
-                    groups: Iterable[list[Span]] = [await ranking.all_spans(inode.number, tiers)]
-                else:
-                    groups = ([span] for span in ranking.spans(inode.number, tiers))
+                whole = await ranking.whole(inode.number, tiers)
+                groups: Iterable[list[Span]] = (
+                    [whole] if whole else ([s] for s in ranking.spans(inode.number, tiers))
+                )
                 for group in groups:
                     spans += group
                     size += total_bytes(group)

@@ -5,8 +5,10 @@ from collections.abc import (
     Awaitable,
     Callable,
     Iterable,
+    Iterator,
     Mapping,
     Sequence,
+    Set,
 )
 from contextlib import suppress
 from typing import TypeVar
@@ -27,6 +29,7 @@ from gearfs.store.placement import Conditions, Placement, place_cold, place_hot
 from gearfs.store.reader import UnreadableError
 from gearfs.store.stripe import COLD_TIERS, Stripe, Tier
 from gearfs.store.sweep import thin_quarantine
+from gearfs.store.totals import Family, family_of
 from gearfs.store.trash import empty_trash
 from gearfs.store.writer import Place
 
@@ -47,6 +50,7 @@ class Work:
         self.on_taking_room: Callable[[], None] = lambda: None
         self.moving = trio.Lock()
         """Held from the choice of a batch until it has moved, so no two count on the same room."""
+        self.levelling = trio.Lock()
 
     def note_lost(self, stripe_ids: Iterable[int]) -> None:
         for stripe_id in stripe_ids:
@@ -107,6 +111,10 @@ class Work:
 
     def _tolerance_of(self, stripe: Stripe) -> int:
         return min(self.core.shape.tolerance, tolerance(stripe.code, stripe.code.all_slots))
+
+    def stripes_of(self, families: Set[Family]) -> Iterator[Stripe]:
+        for tier in sorted({Tier(family.tier) for family in families}):
+            yield from (s for s in self.core.store.table.of_tier(tier) if family_of(s) in families)
 
     def spans_of(self, stripes: Iterable[Stripe]) -> list[Span]:
         """In file order, so that a move also joins up each file's scattered pieces."""

@@ -1,0 +1,1 @@
+"""Turns disks that hold plain files into a pool, where they stand."""
