@@ -25,13 +25,14 @@ from workloads import MIB
 
 from gearfs.cli.output import print_table
 from gearfs.cli.targets import call
+from gearfs.disks.profile import load_profile
 
 DISKS, DISK_SIZE, FILL = 6, "700M", 0.75
 FILM_BYTES = 200 * MIB
 CACHE_BYTES = 3 * FILM_BYTES // 2
 MINUTE, HOUR = 60, 3600
 TIMER_SECONDS = 20 * MINUTE
-WAKE_SECONDS = 10
+PROFILE, WAKE_SECONDS = "wd-red-plus", 10
 SPEED = 300
 IDLE_SPEED = 6000
 """The clock's speed while nothing happens, and every drive that will stop has stopped."""
@@ -47,6 +48,8 @@ class Figures(NamedTuple):
     spin_ups: int
     longest_wait_seconds: float
     """Of a viewer, for a piece of a film."""
+    watt_hours: float
+    """Modelled, from the first two."""
 
 
 class Server:
@@ -81,6 +84,10 @@ class Server:
     def begin_day(self) -> None:
         self._day_seconds, self._since, self._standby = 0.0, time.monotonic(), self._in_standby()
         self.spinning_seconds, self.is_day = 0.0, True
+
+    def record(self, size: int) -> None:
+        if not self.is_peer:
+            call(self.top, "set", values={"trace_bytes": str(size)})
 
     def is_resting(self) -> bool:
         idle_seconds = 1.25 * TIMER_SECONDS / SPEED
@@ -208,7 +215,7 @@ def _create(mounted: Mounted) -> None:
         "commit_interval": "50ms",
     } | ({"cache_bytes": CACHE_BYTES} if mounted.kind is HOME else {})
     options = [f"--set={key}={value}" for key, value in settings.items()]
-    use = "--for", mounted.kind.name, "--power", "command"
+    use = "--for", mounted.kind.name, "--power", "command", "--profile", PROFILE
     gearfs("create", mounted.pool, *mounted.members, *use, *options)
 
 
@@ -235,7 +242,10 @@ def serving(kind: Kind, program: Path) -> Iterator[Server]:
             stack.callback(timers.join)
             stack.callback(stop.set)
         else:
-            gearfs("sync", mounted.top, "--settle")
+            # The files of the day are old ones, which have long left the cache.
+            for size in 0, CACHE_BYTES * (kind is HOME):
+                gearfs("set", mounted.top, f"cache_bytes={size}")
+                gearfs("sync", mounted.top, "--settle")
         # File contents only: a server that has been up for a while has the names at hand.
         run("find", mounted.top, *drives, "-ls")
         for path in (path for top in (mounted.top, *drives) for path in top.rglob("*")):
@@ -248,6 +258,7 @@ def serving(kind: Kind, program: Path) -> Iterator[Server]:
 
 def play(day: Callable[[], Iterator[Event]], server: Server) -> Figures:
     spin_ups = spindle.meters(server.drives)["spin_ups"]
+    server.record(64 * MIB)
     server.begin_day()
     for seconds, action in day():
         server.wait_until(seconds)
@@ -255,12 +266,48 @@ def play(day: Callable[[], Iterator[Event]], server: Server) -> Figures:
         action(server)
     server.wait_until(24 * HOUR)
     server.set_speed(SPEED)
-    spin_ups = spindle.meters(server.drives)["spin_ups"] - spin_ups
-    return Figures(server.spinning_seconds / HOUR, spin_ups, server.longest_wait)
+    server.record(0)
+    spin_ups, drive = spindle.meters(server.drives)["spin_ups"] - spin_ups, load_profile(PROFILE)
+    joules = DISKS * 24 * HOUR * drive.standby_watts
+    joules += server.spinning_seconds * (drive.idle_watts - drive.standby_watts)
+    joules += spin_ups * (drive.wake_joules - drive.idle_watts * drive.wake_seconds)
+    return Figures(server.spinning_seconds / HOUR, spin_ups, server.longest_wait, joules / HOUR)
+
+
+def simulate_own_trace(server: Server) -> tuple[float, int]:
+    """The watt-hours and the spin-ups that the lab gives for the day that the pool recorded."""
+    time.sleep(0.5)
+    status = call(server.top, "status")
+    capacity = status["used_bytes"] + status["available_bytes"]
+    pool = "--for", server.mounted.kind.name, "--gears", ",".join(map(str, status["widths"]))
+    disks = (
+        "--disk-size",
+        capacity // (DISKS - 1),
+        "--fill",
+        FILL,
+        "--file-size",
+        FILM_BYTES,
+        "--profile",
+        PROFILE,
+    )
+    cache = f"--set=cache_bytes={CACHE_BYTES * (server.mounted.kind is HOME)}"
+    said = gearfs("simulate", server.top, *pool, *disks, cache, "--policy=adaptive", "--json")
+    result = json.loads(said)["results"]["adaptive"]
+    return result["joules"] / HOUR, result["spin_ups"]
 
 
 def _spread(values: Sequence[float], form: str) -> str:
     return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+HEADINGS = {
+    "disk-hours spinning": ".1f",
+    "spin-ups": ".0f",
+    "a viewer's longest wait, s": ".0f",
+    "modelled Wh": ".1f",
+    "simulated Wh": ".1f",
+    "simulated spin-ups": ".0f",
+}
 
 
 def main() -> None:
@@ -276,23 +323,19 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="gearfs-days-", dir=arguments.scratch) as scratch:
         program = spindle.build(Path(scratch))
         for name in arguments.names or DAYS:
-            rows = [(name, "disk-hours spinning", "spin-ups", "a viewer's longest wait, s")]
+            rows = [(name, *HEADINGS)]
             for kind in (KINDS[each] for each in arguments.only or KINDS):
                 runs = []
                 for _ in range(arguments.runs):
                     with serving(kind, program) as server:
-                        runs.append(play(DAYS[name], server))
+                        figures = play(DAYS[name], server)
+                        runs.append(
+                            figures + (() if server.is_peer else simulate_own_trace(server))
+                        )
                         if arguments.wakes and not server.is_peer:
                             print(*map(json.dumps, call(server.top, "status")["wakes"]), sep="\n")
-                hours, spin_ups, waits = zip(*runs, strict=True)
-                rows.append(
-                    (
-                        kind.family,
-                        _spread(hours, ".1f"),
-                        _spread(spin_ups, ".0f"),
-                        _spread(waits, ".0f"),
-                    )
-                )
+                columns = zip(zip(*runs, strict=True), HEADINGS.values(), strict=False)
+                rows.append((kind.family, *(_spread(*column) for column in columns)))
             print_table([*rows, [""]], figures=True)
 
 

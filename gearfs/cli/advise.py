@@ -9,6 +9,7 @@ from gearfs.cli.arguments import Typed
 from gearfs.cli.measuring import (
     cache_option,
     disk_size_option,
+    file_size_option,
     hints_options,
     json_option,
     lab_settings,
@@ -21,9 +22,11 @@ from gearfs.cli.measuring import (
     traces_argument,
 )
 from gearfs.cli.output import counting, print_table
+from gearfs.cli.uses import use_option
 from gearfs.coding.code import MAX_SLOTS
 from gearfs.errors import GearfsError, InputError
 from gearfs.lab.advise import Advice, Needs, advise, candidates
+from gearfs.lab.model.scenario import BULK_BYTES
 from gearfs.lab.model.simulate import assumptions_of
 from gearfs.lab.model.traffic import Traffic
 from gearfs.lab.report.summary import assumed, show_ms, show_share
@@ -32,6 +35,9 @@ from gearfs.lab.traces.names import Hints
 from gearfs.text.fields import BYTES, COUNT, SECONDS, Kind
 from gearfs.text.paths import printable
 from gearfs.text.units import shorten, show_bytes
+
+# At home, a request may wait for a disk to wake.
+_USUAL_LATENCY_MS = {"web": 100.0, "home": 20_000.0}
 
 
 def _print_advice(advice: Advice, needs: Needs, assumptions: Assumptions) -> None:
@@ -95,6 +101,7 @@ def _parse_latency(value: object) -> float:
 @click.option("--disks", type=Typed(COUNT.within(2, MAX_SLOTS), "N"), required=True)
 @disk_size_option
 @ssd_size_option
+@file_size_option
 @click.option("--data", type=Typed(BYTES, "SIZE"), required=True, help="The data to be stored.")
 @click.option(
     "--tolerance",
@@ -106,27 +113,28 @@ def _parse_latency(value: object) -> float:
 @click.option(
     "--latency",
     type=Typed(Kind(_parse_latency), "TIME"),
-    default="100ms",
-    show_default=True,
-    help="The limit for 99% of the requests that reach a disk.",
+    help="The limit for 99% of the requests that reach a disk.  [default: 100ms; for home, 20s]",
 )
 @profile_option
 @peak_load_option
 @cache_option
+@use_option("Start from the settings that create picks for this use.  [default: web]")
 @set_option
 @hints_options
 @json_option
 def advise_command(
     traces: Sequence[str],
     disks: int,
-    disk_size: int,
+    disk_sizes: Sequence[int],
     ssd_size: int,
+    file_size: int | None,
     data: int,
     tolerance: int,
-    latency: float,
+    latency: float | None,
     profile: str | None,
     peak_load: float | None,
     cache: int,
+    use: str | None,
     pairs: Sequence[str],
     hints: Hints,
     as_json: bool,
@@ -134,16 +142,18 @@ def advise_command(
     """Rank the pools that your disks could make, on your own trace.
 
     \b
-    Example:
+    Examples:
       gearfs advise access.log --disks 6 --disk-size 8TB --data 12TB --latency 50ms
+      gearfs advise /srv/tank --disks 4 --disk-size 8TB,8TB,12TB,12TB --data 20TB --for home
     """
     needs = Needs(
         disks=disks,
-        disk_bytes=disk_size,
+        disk_sizes=disk_sizes,
+        bulk_bytes=file_size or BULK_BYTES[use or "web"],
         data_bytes=data,
         tolerance=tolerance,
-        p99_ms=latency,
-        settings=lab_settings(pairs, profile),
+        p99_ms=_USUAL_LATENCY_MS[use or "web"] if latency is None else latency,
+        settings=lab_settings(pairs, profile, use),
         cache_bytes=cache,
         ssd_bytes=ssd_size,
     )

@@ -22,6 +22,7 @@ from gearfs.errors import InputError
 from gearfs.home.catalog import load_recipe
 from gearfs.home.mountinfo import resolve
 from gearfs.home.settings import parse_settings
+from gearfs.home.uses import home_gears
 
 
 def _from_raidtab(path: Path, given: dict[str, str]) -> Plan:
@@ -101,13 +102,6 @@ def choices_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return functools.reduce(lambda so_far, option: option(so_far), reversed(_OPTIONS), with_choices)
 
 
-def _home_gears(plan: Plan) -> Plan:
-    """The narrowest first gear lets a write wake only one disk more than the tolerance."""
-    disks, first = plan.group_size or len(plan.disks), plan.recipe.parity + 1
-    is_open = plan.recipe.pattern == "skewed" and not plan.widths and not plan.recipe.gears
-    return dataclasses.replace(plan, widths=(first, disks)) if is_open and first < disks else plan
-
-
 def make_plan(
     pool: Path, disks: Sequence[Path], choices: Choices, raidtab: Path | None = None
 ) -> tuple[Plan, list[str]]:
@@ -138,9 +132,9 @@ def make_plan(
     if choices.use:
         picked, lines = pick_for(choices.use, plan.settings, resolve(pool))
     if choices.use == "home":
-        plan = dataclasses.replace(
-            _home_gears(plan), settings=parse_settings(picked, plan.settings)
-        )
+        widths = plan.widths or home_gears(plan.recipe, plan.group_size or len(plan.disks))
+        settings = parse_settings(picked, plan.settings)
+        plan = dataclasses.replace(plan, widths=widths, settings=settings)
     plan, choice = _with_profile(plan)
     return plan, [*filter(None, [choice]), *lines]
 

@@ -12,6 +12,7 @@ import msgspec
 from gearfs.cli.arguments import PATH, Typed, parse_assignments
 from gearfs.cli.output import print_table
 from gearfs.home.settings import Settings, parse_settings
+from gearfs.home.uses import settings_for
 from gearfs.lab.readings import SHUNT_OHMS, MeterFile
 from gearfs.lab.report import summary
 from gearfs.lab.results import Run
@@ -124,13 +125,29 @@ cache_option = click.option(
 )
 
 
-_DISK_BYTES = Typed(BYTES.within(MIB, 1 << 50), "SIZE")
+_SIZE = BYTES.within(MIB, 1 << 50)
 
 
-disk_size_option = click.option("--disk-size", type=_DISK_BYTES, default="8TB", show_default=True)
+disk_size_option = click.option(
+    "--disk-size",
+    "disk_sizes",
+    type=Typed(_SIZE.listed(), "SIZE,..."),
+    default="8TB",
+    show_default=True,
+    help="One size for all the hard disks, or one for each.",
+)
 
 
-ssd_size_option = click.option("--ssd-size", type=_DISK_BYTES, default="1TB", show_default=True)
+file_size_option = click.option(
+    "--file-size",
+    type=Typed(BYTES.within(1, 1 << 50), "SIZE"),
+    help="That of the files which hold most of the data.  [default: 1M; for home, 4G]",
+)
+
+
+ssd_size_option = click.option(
+    "--ssd-size", type=Typed(_SIZE, "SIZE"), default="1TB", show_default=True
+)
 
 
 set_option = click.option(
@@ -138,8 +155,10 @@ set_option = click.option(
 )
 
 
-def lab_settings(pairs: Sequence[str], profile: str | None, park: bool = False) -> Settings:
-    base = parse_settings(
-        ({"profile": profile} if profile else {}) | ({"park": "on"} if park else {})
-    )
-    return parse_settings(parse_assignments(tuple(pairs)), base)
+def lab_settings(
+    pairs: Sequence[str], profile: str | None, use: str | None, park: bool = False
+) -> Settings:
+    picked = settings_for(use, None) if use == "home" else {}
+    given = {key: value for key, (value, _) in picked.items()}
+    given |= ({"profile": profile} if profile else {}) | ({"park": "on"} if park else {})
+    return parse_settings(parse_assignments(tuple(pairs)), parse_settings(given))

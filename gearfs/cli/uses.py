@@ -1,4 +1,4 @@
-"""The option `--for`, which `create`, `adopt` and `set` share."""
+"""The option `--for`, which several commands share."""
 
 from collections.abc import Callable
 from pathlib import Path

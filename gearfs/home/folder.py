@@ -22,6 +22,7 @@ POOL_FILE = "pool.toml"
 LEDGER_FILE = "ledger.json"
 HEAT_FILE = "heat"
 LOG_FILE = "gearfs.log"
+TRACE_FILE, OLD_TRACE_FILE = "trace.csv", "trace.old.csv"
 UNFINISHED_FILE = "unfinished"
 """Holds the pool's id while the pool is being created."""
 

@@ -69,6 +69,9 @@ class PoolSettings:
     cache_dir: str = setting(
         "", Kind(_parse_folder), "Where the read cache lies, if not in the pool directory"
     )
+    trace_bytes: int = setting(
+        0, BYTES, "The room for a record of requests, which advise can read; 0 keeps none"
+    )
     flash_profile: str = setting("x25-e", TEXT, "The drive profile of buffers and hot disks")
     debug: bool = setting(False, SWITCH, "Whether the log has every detail")
 

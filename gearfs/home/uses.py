@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+from gearfs.coding.layout import Recipe
 from gearfs.text.fields import BYTES
 from gearfs.text.units import GIB, MIB
 
@@ -11,15 +12,17 @@ USES = "home", "web"
 _MOST_CACHE_BYTES = 64 * GIB
 
 
-def _cache_bytes(place: Path) -> int:
+def _cache_bytes(place: Path | None) -> int:
     """Half of what is free there, up to a size that holds a film of the largest kind."""
+    if place is None:
+        return _MOST_CACHE_BYTES
     existing = next(path for path in (place, *place.parents) if path.exists())
     half = shutil.disk_usage(existing).free // 2
     unit = GIB if half >= GIB else MIB
     return min(half // unit * unit, _MOST_CACHE_BYTES)
 
 
-def settings_for(use: str, cache_place: Path) -> dict[str, tuple[str, str]]:
+def settings_for(use: str, cache_place: Path | None) -> dict[str, tuple[str, str]]:
     """Each key's value, and what that does. `web` gives the same keys their defaults."""
     if use == "web":
         return {
@@ -41,3 +44,9 @@ def settings_for(use: str, cache_place: Path) -> dict[str, tuple[str, str]]:
             "a film plays from the cache while its disk sleeps",
         ),
     }
+
+
+def home_gears(recipe: Recipe, disks: int) -> tuple[int, ...]:
+    """The narrowest first gear lets a write wake only one disk more than the tolerance."""
+    is_open = recipe.pattern == "skewed" and not recipe.gears
+    return (recipe.parity + 1, disks) if is_open and recipe.parity + 1 < disks else ()

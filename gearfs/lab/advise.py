@@ -1,7 +1,7 @@
 """Simulates the pools that some disks could make, and ranks them by energy."""
 
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -26,8 +26,9 @@ _TIE = 0.005
 @dataclass(frozen=True, kw_only=True)
 class Needs:
     disks: int
-    disk_bytes: int
+    disk_sizes: Sequence[int]
     data_bytes: int
+    bulk_bytes: int
     tolerance: int
     p99_ms: float
     settings: Settings
@@ -98,6 +99,8 @@ def _shapes(needs: Needs, writes: bool) -> Iterator[Shape]:
 
 def candidates(needs: Needs, workload: Workload) -> list[Scenario]:
     found, largest = [], 0.0
+    if len(needs.disk_sizes) not in (1, needs.disks):
+        raise InputError(f"--disk-size needs one size, or {needs.disks}: one for each disk")
     for shape in _shapes(needs, workload.has_writes):
         settings = needs.settings
         # Flash saves power only by letting every hard disk stop.
@@ -108,7 +111,8 @@ def candidates(needs: Needs, workload: Workload) -> list[Scenario]:
                 shape=shape,
                 settings=settings,
                 cache_bytes=needs.cache_bytes,
-                disk_bytes=needs.disk_bytes,
+                disk_sizes=needs.disk_sizes,
+                bulk_bytes=needs.bulk_bytes,
                 flash_bytes=needs.ssd_bytes,
             )
             largest = max(largest, scenario.capacity_bytes)

@@ -82,8 +82,11 @@ class Result(msgspec.Struct, kw_only=True):
 
 class Assumptions(msgspec.Struct, kw_only=True):
     disk_bytes: _Count
+    """The mean of `disk_sizes`."""
+    disk_sizes: list[_Count] = []
     ssd_bytes: _Count | None
     data_bytes: _Count
+    bulk_bytes: _Count = 0
     fill: _Amount
     hot_share: _Amount
     cache_bytes: _Count

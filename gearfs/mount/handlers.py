@@ -54,7 +54,7 @@ class Handlers(pyfuse3.Operations):
         """To keep access times, a read must reach the daemon after each open."""
         self._files = files = pool.files
         self._inodes, self._tree, self._contents = files.inodes, files.tree, files.contents
-        self._intake = pool.intake
+        self._intake, self._tracing = pool.intake, pool.tracing
         self._culprits = pool.core.committer.culprits
         self._blame = self._culprits.blame
         self._control = control.Control(pool)
@@ -288,6 +288,8 @@ class Handlers(pyfuse3.Operations):
         stream = self._streams[fh]
         if self._atime != "noatime":
             self._note_access(stream.cause.inode, stream.cause.pid)
+        if self._tracing.is_on:
+            self._tracing.note("read", stream.cause.inode, off, size)
         if stream.note_read(off, size):
             self._nursery.start_soon(self._look_ahead, stream)
         try:
@@ -306,6 +308,8 @@ class Handlers(pyfuse3.Operations):
         self._contents.last_writer = cause
         self._contents.write(cause.inode, off, buf)
         self._blame("a write", cause.pid, cause.inode)
+        if self._tracing.is_on:
+            self._tracing.note("write", cause.inode, off, size)
         return size
 
     async def write_mapped(self, fh: int, off: int, buf: bytes) -> int:
@@ -358,6 +362,8 @@ class Handlers(pyfuse3.Operations):
         self._start_reaping()
 
     async def _commit(self, cause: Cause, reason: str = "an fsync") -> None:
+        if self._tracing.is_on:
+            self._tracing.note("fsync", cause.inode, 0, 0)
         if self.pool.core.writable:
             await self.pool.core.committer.make_durable(cause._replace(reason=reason))
 

@@ -35,6 +35,8 @@ def process_name(pid: int) -> str | None:
 
 class Culprits:
     def __init__(self, tree: Tree) -> None:
+        self.changes = 0
+        """It rises with the first change that a user makes after each commit."""
         self._tree = tree
         self._user: Cause | None = None
         self._actor: str | None = None
@@ -54,6 +56,7 @@ class Culprits:
     def blame(self, reason: str, pid: int, number: int, name: bytes = b"") -> None:
         """Notes a change to an inode, or to a name in it. The first since a commit counts."""
         if self._user is None:
+            self.changes += 1
             path = self._tree.path(number)
             path = path.rstrip(b"/") + b"/" + name if path and name else path
             self._user = Cause(

@@ -36,6 +36,7 @@ from gearfs.pool.intake import Intake
 from gearfs.pool.jobs.runner import Jobs
 from gearfs.pool.opening import open_core
 from gearfs.pool.roles import exchange_roles
+from gearfs.pool.tracing import Tracing
 from gearfs.pool.watch import Watch
 from gearfs.store.shape import Shape
 from gearfs.store.stripe import Stripe
@@ -71,6 +72,7 @@ class Pool:
         self.heat = Heat(now, _read_if_there(core.folder / HEAT_FILE))
         self.jobs = Jobs(core, self.heat)
         self.caching = Caching(core, self.heat)
+        self.tracing = Tracing(core)
         self.intake = Intake(core, self.jobs)
         self.watch = Watch(core, self.jobs.work)
         gears = core.shape.gears(core.array.healthy())
@@ -104,6 +106,8 @@ class Pool:
         core.roster.scout.seconds = settings.gate.io_timeout
         core.weigh_old_parity()
         self.caching.configure()
+        if self.shifter.running:
+            self.tracing.configure()
         core.alerts.command = settings.pool.alert_command
         self.shifter.rotation_seconds = settings.pool.write_group_period
         logging.getLogger("gearfs").setLevel(logging.DEBUG if settings.pool.debug else logging.INFO)
@@ -231,7 +235,8 @@ class Pool:
         self.shifter.start(nursery)
         self.caching.start(nursery)
         self.intake.nursery = nursery
-        for task in self.watch.run, self._keep_saving:
+        self.tracing.configure()
+        for task in self.watch.run, self._keep_saving, self.tracing.run:
             nursery.start_soon(task)
         if self.core.writable:
             nursery.start_soon(self.core.committer.run_timer)
@@ -241,6 +246,7 @@ class Pool:
         """Makes everything durable, and leaves every drive spinning."""
         core, array = self.core, self.core.array
         array.closing = True
+        await self.tracing.save(closing=True)
         try:
             if core.writable and not core.committer.halted:
                 self.files.reap_orphans()

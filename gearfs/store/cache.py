@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 END_SHARE = 4
 """Heads and tails may take so much of the cache, and nothing else turns them out."""
-_RECENT_SHARE = 16
+RECENT_SHARE = 16
 _MAX_ENTRIES = 300_000
 _MAX_OFFERED_BYTES = 64 * MIB
 _PATIENCE_SECONDS = 5.0
@@ -161,9 +161,7 @@ class Cache:
     def _victims(self, kind: Kind | None) -> Iterator[Entry]:
         """What may go to make room for an entry of a kind, or for the filesystem's other users."""
         yield from (entry for entry in self._queues[Kind.AHEAD] if entry not in self.pinned)
-        left = self._sizes[Kind.RECENT] - self.capacity_bytes // _RECENT_SHARE * (
-            kind is Kind.AHEAD
-        )
+        left = self._sizes[Kind.RECENT] - self.capacity_bytes // RECENT_SHARE * (kind is Kind.AHEAD)
         for entry in self._queues[Kind.RECENT]:
             if (left := left - entry.stored_bytes) < 0:
                 break
@@ -171,7 +169,7 @@ class Cache:
         if kind is not Kind.AHEAD:
             # A film gives up its far end, so that small files keep their share.
             is_owed = (
-                kind is not Kind.RECENT or self._sizes[kind] < self.capacity_bytes // _RECENT_SHARE
+                kind is not Kind.RECENT or self._sizes[kind] < self.capacity_bytes // RECENT_SHARE
             )
             yield from (
                 e for e in reversed(self._queues[Kind.AHEAD]) if is_owed and e in self.pinned

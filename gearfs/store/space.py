@@ -32,6 +32,11 @@ def dense_capacity(rooms: Iterable[int], parity: int) -> int:
     return sum(ordered[min(parity, len(ordered) - 1) :])
 
 
+def margin_of(disk_bytes: int) -> int:
+    """The unit in which room at home is measured."""
+    return min(disk_bytes // 32, 64 * GIB)
+
+
 def shard_bytes_for(smallest_disk_bytes: int) -> int:
     """The size of a full shard. Small disks get small ones, to keep the reserve small."""
     return min(max(256 * KIB, 1 << (smallest_disk_bytes // 96).bit_length() >> 1), _MAX_SHARD_BYTES)
@@ -144,7 +149,7 @@ class Space:
         least = self.working_bytes + 2 * self.shard_bytes
         margins = dict.fromkeys(self._array.gates, least)
         for peers in self._filesystems():
-            part = min(peers[0].space.total_bytes // len(peers) // 32, 64 * GIB)
+            part = margin_of(peers[0].space.total_bytes // len(peers))
             margins |= {peer.number: max(least, part) for peer in peers}
         return margins
 

@@ -173,3 +173,9 @@ def test_a_rate_curve_runs_on_a_full_pool(lab):
     curve = saved(lab.folder, "time_s,requests\n0,50\n300,50\n")
     assert result(lab, curve, *FULL)["spin_up_waits"] < 3
     assert result(lab, curve, "--gears", "3,6", "--fill", 1)["spin_up_waits"] >= 3
+
+
+def test_files_stay_hot_if_the_bulk_of_the_data_is_in_a_larger_class(lab):
+    log = lab.log([(200 * n, f"/{n}/a", 200_000) for n in range(40)])
+    waits = [result(lab, log, *FULL, "--file-size", s)["spin_up_waits"] for s in ("1M", "1G")]
+    assert waits[0] > 5 and waits[1] == 0

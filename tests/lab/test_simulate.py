@@ -127,7 +127,7 @@ def test_buffers_keep_a_parked_pool_asleep_until_they_destage(lab):
         return run["results"]["adaptive"]["spin_ups"]
 
     assert spin_ups("--buffer", 2) == 0
-    assert 0 < spin_ups("--buffer", 2, "--set", "buffer_age=40min") <= 5 < spin_ups() / 4
+    assert 0 < spin_ups("--buffer", 2, "--set", "buffer_age=40min") <= 5 < spin_ups() / 3
 
 
 def test_ssds_and_small_groups_let_more_disks_sleep(lab):

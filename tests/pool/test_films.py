@@ -90,3 +90,15 @@ async def test_a_film_comes_home_when_it_is_watched_again_and_not_before(tmp_pat
             await live.play("film", 20)
             await trio.sleep(200)
             assert live.status()["tiers"]["hot"] == hot
+
+
+@simulated
+async def test_unread_films_go_cold_before_older_unread_photos(tmp_path):
+    twin = await TwinPool(tmp_path, disks=6, megabytes=40).create()
+    async with twin.mounted() as live:
+        photos = await live.fill({f"photo{n}": BYTES[n : n + MIB] for n in range(8)})
+        for number in range(10):
+            await live.fill({f"film{number}": BYTES})
+            await trio.sleep(30)
+        assert live.status()["tiers"]["cold"] > 50 * MIB
+        assert not any(disks_of(live, path) for path in photos)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gearfs.gears.observation import Load
+from gearfs.gears.parking import is_felt
 from gearfs.lab.model.commits import STRIPE_BYTES, Commit
 from gearfs.lab.model.drive import Drive
 from gearfs.lab.model.routes import Reads, Router
 from gearfs.lab.model.scenario import Scenario
 from gearfs.lab.model.stream import Block
-from gearfs.lab.traces.records import Floats, Integers
+from gearfs.lab.traces.records import AHEAD, Flags, Floats, Integers
+from gearfs.store.shape import Shape
 
 Stripes = Sequence[Commit]
 
@@ -23,14 +25,22 @@ class _Queue(NamedTuple):
 
     backlog_seconds: float
     free_at: float
+    was_ready_at: float
+    is_read: Flags
     times: Floats
     sizes: Integers
     seconds: Floats
     ends: Floats
     readies: Floats
 
-    def loads(self, start: int, end: int) -> Iterator[tuple[int, Load]]:
-        """The load of each second that had any, as the daemon's meter would report it."""
+    def wakes(self, start: int) -> list[int]:
+        """The seconds in which a request woke the drive."""
+        firsts = np.diff(self.readies, prepend=self.was_ready_at) > 0
+        return [int(time - start) for time in self.times[firsts].tolist()]
+
+    def loads(self, start: int, end: int) -> Iterator[tuple[int, Load, bool]]:
+        """Each second that had a load, as the daemon's meter would report it: with whether any
+        of it was reads."""
         ticks, tick = end - start, (self.times - start).astype(np.int64)
         requests = np.bincount(tick, minlength=ticks)
         last, edges = np.cumsum(requests), np.arange(start + 1.0, end + 1)
@@ -49,7 +59,9 @@ class _Queue(NamedTuple):
             np.clip(busy, 0, 1),
             np.bincount(tick, np.maximum(waits, 0), ticks),
         )
-        return zip(seen.tolist(), map(Load, *(c[seen].tolist() for c in columns)), strict=True)
+        loads = map(Load, *(column[seen].tolist() for column in columns))
+        was_read = np.bincount(tick, self.is_read, ticks)[seen] > 0
+        return zip(seen.tolist(), loads, was_read.tolist(), strict=True)
 
 
 class Served(NamedTuple):
@@ -61,12 +73,21 @@ class Served(NamedTuple):
     spin_up_waits: int
     queues: dict[int, _Queue]
 
-    def loads(self, start: int, end: int) -> list[dict[int, Load]]:
+    def loads(self, shape: Shape, start: int, end: int) -> list[dict[int, Load]]:
         ticks: list[dict[int, Load]] = [{} for _ in range(start, end)]
         for disk, queue in self.queues.items():
-            for tick, load in queue.loads(start, end):
-                ticks[tick][disk] = load
+            for tick, load, was_read in queue.loads(start, end):
+                if is_felt(shape, disk, load, was_read, 1.0):
+                    ticks[tick][disk] = load
         return ticks
+
+    def wakes(self, start: int) -> dict[int, list[int]]:
+        """The disks that requests woke, by second."""
+        found: dict[int, list[int]] = {}
+        for disk, queue in self.queues.items():
+            for tick in queue.wakes(start):
+                found.setdefault(start + tick, []).append(disk)
+        return found
 
 
 def _awaited(block: Block, stripes: Stripes) -> tuple[Floats, Integers]:
@@ -87,6 +108,7 @@ class Bank:
     def __init__(self, scenario: Scenario, router: Router, kind: type[Drive] = Drive) -> None:
         self._scenario = scenario
         self._router = router
+        self._mends = scenario.settings.pool.sync == "full"
         self.drives = [kind(scenario.profile_of(disk)) for disk in sorted(scenario.shape.members)]
         self.gear = len(scenario.gears) - 1
         self.awake = scenario.gears[-1]
@@ -94,7 +116,8 @@ class Bank:
         self._dirty_seconds = [0.0] * len(self.drives)
         self._stripe_id = self._staged_bytes = self._staged_stripes = 0
         self._staged_since = math.inf
-        self._new_hot_bytes = 0.0
+        self._new_hot_bytes = scenario.demoted_bytes / 2 * scenario.home_sleeps
+        self._homeward_bytes = 0
         self.moved_bytes = 0
 
     def fork(self) -> "Bank":
@@ -148,7 +171,7 @@ class Bank:
             seconds = stripes * drive.profile.service_seconds(size, False)
             if disk in self.awake or disk in self._scenario.shape.hot or needed >> disk & 1:
                 drive.work_aside(now, 2 * seconds)
-            else:
+            elif self._mends:
                 self._dirty_seconds[disk] += seconds
 
     def _destage(self, now: float) -> None:
@@ -181,6 +204,23 @@ class Bank:
                 for disk, seconds in self._router.demoted(length).items():
                     self.drives[disk].work_aside(now, 2 * seconds)
 
+    def _promote(self, now: float, length: int) -> int:
+        """Returns the bytes that came home. A parked pool wakes nothing for that."""
+        self._homeward_bytes += length
+        if not self._homeward_bytes or (not self.gear and self._scenario.home_sleeps):
+            return 0
+        length, self._homeward_bytes = self._homeward_bytes, 0
+        self.moved_bytes += length
+        self._move_home(now, length)
+        return length
+
+    def _fetch(self, fetches: Block) -> None:
+        work = self._router.reads(fetches, self.gear)
+        for disk in np.unique(work.disk).tolist():
+            own = work.disk == disk
+            began = float(fetches.time[work.piece[own][0]])
+            self.drives[disk].work_aside(began, float(work.seconds[own].sum()))
+
     def _writes(self, stripes: Stripes, first_piece: int) -> tuple[Floats, Reads]:
         rows = []
         for piece, (time, length) in enumerate(stripes, first_piece):
@@ -189,7 +229,7 @@ class Bank:
             rows += [
                 (time, piece, d, placed.sizes[d], seconds) for d, seconds in placed.now.items()
             ]
-            for disk, seconds in placed.dirty.items():
+            for disk, seconds in placed.dirty.items() if self._mends else ():
                 self._dirty_seconds[disk] += seconds
             if placed.staged:
                 for disk in placed.now.keys() & self._scenario.shape.buffers:
@@ -204,6 +244,8 @@ class Bank:
     def serve(self, block: Block, stripes: Stripes, start: int, end: int) -> Served:
         """Serves the part of a block from `start` to `end`, in the present gear."""
         block = block.between(start, end)
+        fetches = block.pick(is_ahead := block.via == AHEAD)
+        block = block.pick(~is_ahead) if len(fetches.time) else block
         work = self._router.reads(block, self.gear)
         times = block.time[work.piece]
         if due := [stripe for stripe in stripes if start <= stripe.time < end]:
@@ -221,16 +263,17 @@ class Bank:
         for disk, (drive, count) in enumerate(zip(self.drives, counts, strict=True)):
             if count or drive.free_at > start:
                 mine, at = by_disk[at : at + count], at + count
-                before = max(drive.free_at - max(start, drive.ready_at), 0.0), drive.free_at
                 arrived, seconds, piece = times[mine], work.seconds[mine], work.piece[mine]
+                backlog = max(drive.free_at - max(start, drive.ready_at), 0.0)
+                before = backlog, drive.free_at, drive.ready_at, piece < len(block.time)
                 ends, readies = drive.serve(arrived, seconds)
                 np.maximum.at(finishes, piece, ends)
                 np.maximum.at(queued, piece, ends - seconds - np.maximum(arrived, readies))
                 waited[piece[readies > arrived]] = True
                 queues[disk] = _Queue(*before, arrived, work.size[mine], seconds, ends, readies)
-        if moved_bytes := int(block.moved.sum()):
-            self.moved_bytes += moved_bytes
-            self._move_home(end, moved_bytes)
+        if len(fetches.time):
+            self._fetch(fetches)
+        moved_bytes = self._promote(end, int(block.moved.sum()))
         self._make_room(end, moved_bytes + sum(stripe.length for stripe in due))
         for drive in self.drives:
             drive.settle(end)

@@ -5,8 +5,8 @@ from collections import OrderedDict
 import numpy as np
 
 from gearfs.lab.traces.records import Flags, Hashes, Integers, Records, as_fraction, scramble
-from gearfs.pool.jobs.ranking import LARGE_BYTES
-from gearfs.pool.jobs.tiering import NEIGHBOUR_BYTES
+from gearfs.pool.jobs.ranking import HUGE_BYTES, LARGE_BYTES
+from gearfs.pool.jobs.tiering import NEIGHBOUR_BYTES, REREAD_SHARE, read_weight
 
 _MAX_REMEMBERED = 1 << 20
 
@@ -40,26 +40,54 @@ class Recent:
         return np.array(found, np.bool_)
 
 
-class Heat:
-    """Data that was never read goes cold first, large files before small. A read brings it home.
+def file_sizes(records: Records, least_bytes: int) -> Integers:
+    """As far as the trace tells."""
+    ends = np.maximum(records["offset"] + records["size"], least_bytes)
+    sizes: Integers = np.maximum(records["file_bytes"], ends)
+    return sizes
 
-    Small neighbours come with it. The data that the trace does not name is taken to be large
-    files that nobody reads.
+
+class Heat:
+    """Data that was never read goes cold first, large files before small. A read brings a small
+    file home, with its neighbours; a large one must be read nearly twice over.
+
+    The data that the trace does not name is taken to be files of `bulk_bytes` that nobody reads.
     """
 
-    def __init__(self, hot_bytes: float, hot_share: float, least_file_bytes: int) -> None:
+    def __init__(
+        self, hot_bytes: float, hot_share: float, least_file_bytes: int, bulk_bytes: int
+    ) -> None:
+        self._spared_bytes = (
+            HUGE_BYTES + 1 if bulk_bytes > HUGE_BYTES else LARGE_BYTES * (bulk_bytes >= LARGE_BYTES)
+        )
         self._hot_bytes = hot_bytes
         self._hot_share = hot_share
         self._least_file_bytes = least_file_bytes
         self._home = Recent(hot_bytes)
         self._invited: set[int] = set()
+        self._read_bytes: dict[int, int] = {}
+
+    def _stays_cold(self, records: Records, sizes: Integers, is_large_and_cold: Flags) -> Flags:
+        stays, known = np.zeros(len(records), np.bool_), self._read_bytes
+        places = np.flatnonzero(is_large_and_cold)
+        columns = places, records["key"][places], records["size"][places], sizes[places]
+        for at, key, size, whole in zip(*(column.tolist() for column in columns), strict=True):
+            total = known[key] = known.pop(key, 0) + read_weight(size, whole)
+            stays[at] = total < REREAD_SHARE * whole
+            if len(known) > _MAX_REMEMBERED:
+                del known[next(iter(known))]
+        return stays
 
     def mark(self, records: Records) -> None:
-        sizes = np.maximum(records["offset"] + records["size"], self._least_file_bytes)
+        sizes, write = file_sizes(records, self._least_file_bytes), records["write"]
         spared = as_fraction(scramble(~records["key"])) < self._hot_share
-        at_home = (sizes < LARGE_BYTES) | spared | records["write"]
-        records["cold"] = ~self._home.touch(records["key"], sizes, at_home) & ~records["write"]
-        records["moved"] = sizes * (records["cold"] & (sizes <= self._hot_bytes))
+        at_home = (sizes < self._spared_bytes) | spared | write
+        self._read_bytes |= dict.fromkeys(records["key"][write & ~spared].tolist(), 1 << 62)
+        stays = self._stays_cold(records, sizes, ~at_home & (sizes > NEIGHBOUR_BYTES))
+        found = np.zeros(len(records), np.bool_)
+        found[~stays] = self._home.touch(records["key"][~stays], sizes[~stays], at_home[~stays])
+        records["cold"] = ~found & ~write
+        records["moved"] = sizes * (records["cold"] & ~stays & (sizes <= self._hot_bytes))
         # Where home overflows, neighbours are the first to be turned away.
         if not self._home.has_overflowed:
             for at in np.flatnonzero((records["moved"] > 0) & (records["folder"] > 0)).tolist():

@@ -104,6 +104,8 @@ class Governed(Pilot):
         self._workload = workload
         self._reported = [0] * len(self.bank.drives)
         self.bank.rest_buffers(0)
+        if settings.park:
+            self._shift(Decision(0, "it begins in park"))
 
     def _ration(self) -> None:
         governor = self._governor
@@ -113,6 +115,9 @@ class Governed(Pilot):
                 governor.spun_up(disk)
             self._reported[disk] = drive.spin_ups
             drive.wakes_left = max(governor.ration_left(disk), governor.may_rest(disk))
+            if disk not in self.bank.awake:
+                patience = 1 if self.bank.gear else governor.patience(disk)
+                drive.idle_limit_seconds = self.scenario.settings.power.linger * patience
 
     def _advance(
         self, block: Block, stripes: Stripes, until: int
@@ -126,7 +131,12 @@ class Governed(Pilot):
         epoch = workload.start
         offset = offset_at(until - 1, workload.utc_offset_seconds, workload.clock_changes)
         sync = [self.bank.sync_seconds(each) for each in range(len(self.scenario.gears))]
-        for now, loads in enumerate(served.loads(start, until), start + 1):
+        wakes = served.wakes(start)
+        for now, loads in enumerate(served.loads(self.scenario.shape, start, until), start + 1):
+            for disk in wakes.get(now - 1, ()):
+                if disk in self.scenario.gears[-1]:
+                    self._governor.spun_up(disk)
+                    self._reported[disk] += 1
             decision = observe(Observation(epoch + now, 1.0, gear, loads, sync, offset, shifting))
             if decision:
                 return now, self.bank.serve(block, stripes, start, now), decision

@@ -12,12 +12,14 @@ from gearfs.errors import GearfsError
 from gearfs.lab.model.commits import COMMIT_ACCESSES, STRIPE_BYTES
 from gearfs.lab.model.scenario import Scenario
 from gearfs.lab.model.stream import Block
-from gearfs.lab.traces.records import Flags, Floats, Integers, ranks, scramble
+from gearfs.lab.traces.records import CACHED, Flags, Floats, Integers, ranks, scramble
 from gearfs.store import placement
 from gearfs.store.placement import Conditions, Placement
 from gearfs.store.stripe import Tier
 
 _ROOM_BYTES = 1 << 60
+# In the dense code, a file lies on one disk however large it is.
+_LANE_BYTES = 1 << 54
 
 
 class Reads(NamedTuple):
@@ -42,8 +44,8 @@ class Written(NamedTuple):
 class _Table:
     """For each chunk of a code, the disks that the planner reads."""
 
-    def __init__(self, placed: Placement, serving: frozenset[int]) -> None:
-        code, self.chunk_bytes = placed.code, placed.chunk_bytes
+    def __init__(self, placed: Placement, serving: frozenset[int], in_lanes: bool) -> None:
+        code, self.chunk_bytes = placed.code, _LANE_BYTES if in_lanes else placed.chunk_bytes
         ready = mask_of(slot for slot, disk in enumerate(placed.disks) if disk in serving)
         asleep = tuple(slots_of(code.all_slots & ~ready))
         rows = []
@@ -118,11 +120,11 @@ class Router:
         return Conditions(self._members, awake, awake, room, dict.fromkeys(room, _ROOM_BYTES))
 
     def _parts(self, block: Block, gear: int) -> Iterator[tuple[_Table, Integers]]:
-        # A parked pool wakes its first gear for a read, and no other copy.
-        serving = self._scenario.gears[gear if self._shape.hot else max(gear, 1)]
-        serving |= set(self._shape.hot)
+        serving = self._scenario.gears[gear] | set(self._shape.hot)
         if serving not in self._tables:
-            self._tables[serving] = [_Table(placed, serving) for placed in self._hot + self._cold]
+            self._tables[serving] = [_Table(placed, serving, False) for placed in self._hot] + [
+                _Table(placed, serving, self._shape.recipe.dense) for placed in self._cold
+            ]
         home = np.zeros(len(block.key), np.int64)
         if len(self._hot) > 1 or self._scenario.hot_share < 1:
             luck = scramble(~block.key)
@@ -130,7 +132,7 @@ class Router:
             home = np.where(
                 block.cold, len(self._hot) + turn % len(self._cold), turn % len(self._hot)
             )
-        home[block.write] = -1
+        home[block.write | (block.via == CACHED)] = -1
         for index, table in enumerate(self._tables[serving]):
             if len(pieces := np.flatnonzero(home == index)):
                 yield table, pieces

@@ -1,17 +1,21 @@
 """The pool that a simulation models."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from gearfs.coding.layout import Recipe
 from gearfs.disks.profile import Profile, load_profile
+from gearfs.errors import InputError
 from gearfs.home.settings import Settings, parse_settings
-from gearfs.store.shape import Shape, new_shape
-from gearfs.text.units import GIB
+from gearfs.pool.jobs.tiering import DEMOTE_BELOW, DEMOTE_UP_TO
+from gearfs.store.shape import Home, Shape, new_shape
+from gearfs.store.space import dense_capacity, home_capacity, margin_of
+from gearfs.text.units import GIB, MIB
 
-# The daemon keeps about this many margins free at home, and frees half a margin at a time.
-_FREE_MARGINS, _DEMOTED_MARGINS = 1.5, 0.5
+BULK_BYTES = {"web": MIB, "home": 4 * GIB}
+_FREE_MARGINS = (DEMOTE_BELOW + DEMOTE_UP_TO) / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,11 +25,28 @@ class Scenario:
     cache_bytes: int = 0
     fill: float = 0.0
     """The share of the pool's capacity that holds data."""
-    disk_bytes: int = 8 * 10**12
+    disk_sizes: Sequence[int] = (8 * 10**12,)
+    """One for all the hard disks, or one for each."""
     flash_bytes: int = 10**12
+    bulk_bytes: int = BULK_BYTES["web"]
+    """The size of the files that hold most of the data."""
 
     def __post_init__(self) -> None:
         self.settings.gears.check_against(self.shape.top_gear)
+        if len(self.disk_sizes) not in (1, count := len(self.shape.data_disks)):
+            raise InputError(f"--disk-size needs one size, or {count}: one for each disk")
+
+    @functools.cached_property
+    def sizes(self) -> dict[int, int]:
+        return dict(zip(self.shape.data_disks, itertools.cycle(self.disk_sizes)))
+
+    @property
+    def disk_bytes(self) -> int:
+        return sum(self.disk_sizes) // len(self.disk_sizes)
+
+    @property
+    def home_sleeps(self) -> bool:
+        return self.settings.gears.park and not self.shape.hot
 
     @functools.cached_property
     def profile(self) -> Profile:
@@ -81,9 +102,21 @@ class Scenario:
             resting += profile.idle_watts if disk in spinning else profile.standby_watts
         return 1 - resting / idle
 
-    @property
+    def _geared_bytes(self, group: int) -> float:
+        return home_capacity(Home(self.shape.layout, self.shape.groups[group]), self.sizes)
+
+    def _dense_bytes(self, group: int) -> float:
+        shape = self.shape
+        sizes = (self.sizes[disk] for disk in shape.groups[group])
+        return (
+            dense_capacity(sizes, shape.tolerance)
+            if shape.recipe.dense
+            else self._geared_bytes(group)
+        )
+
+    @functools.cached_property
     def capacity_bytes(self) -> float:
-        return self.shape.layout.capacity * len(self.shape.groups) * self.disk_bytes
+        return sum(map(self._dense_bytes, range(len(self.shape.groups))))
 
     @property
     def data_bytes(self) -> float:
@@ -92,27 +125,29 @@ class Scenario:
     @property
     def _margin(self) -> float:
         """The share of a disk at home that one of the daemon's margins takes."""
-        return min(1 / 32, 64 * GIB / (self.flash_bytes if self.shape.hot else self.disk_bytes))
+        size = self.flash_bytes if self.shape.hot else self.sizes[self.shape.data_disks[0]]
+        return margin_of(size) / size
 
-    @property
+    @functools.cached_property
     def _home_bytes(self) -> float:
         shape = self.shape
         if shape.hot:
             return (len(shape.hot) - shape.tolerance) * self.flash_bytes
-        return shape.layout.gear_capacity(1) * shape.hot_groups * self.disk_bytes
+        return sum(map(self._geared_bytes, range(shape.hot_groups)))
 
-    @property
+    @functools.cached_property
     def demoted_bytes(self) -> float:
         """How much goes cold at a time, to make room for as much new hot data."""
-        return _DEMOTED_MARGINS * self._margin * self._home_bytes
+        least = (DEMOTE_UP_TO - DEMOTE_BELOW) * self._margin * self._home_bytes
+        return max(least, self.hot_bytes / 2 * self.home_sleeps)
 
-    @property
+    @functools.cached_property
     def hot_bytes(self) -> float:
         """How much data the first gear can hold, beside the cold data that shares its disks."""
         shape, geared, usable = self.shape, self._home_bytes, 1 - _FREE_MARGINS * self._margin
         if shape.hot:
             return geared * usable
-        dense = shape.layout.capacity * shape.hot_groups * self.disk_bytes
+        dense = sum(map(self._dense_bytes, range(shape.hot_groups)))
         if geared >= dense:
             return dense
         # Each byte moved from the dense code into the geared one takes this much more room.
@@ -121,7 +156,10 @@ class Scenario:
 
     @functools.cached_property
     def hot_share(self) -> float:
-        return min(self.hot_bytes / self.data_bytes, 1.0) if self.data_bytes else 1.0
+        """Where home has overflowed, this is the mean between one demotion and the next."""
+        if self.data_bytes <= self.hot_bytes:
+            return 1.0
+        return self.hot_bytes * (0.75 if self.home_sleeps else 1) / self.data_bytes
 
     def describe(self) -> str:
         shape = self.shape

@@ -16,7 +16,7 @@ from gearfs.lab.model.traffic import BLOCK_SECONDS, Traffic
 from gearfs.lab.model.whole_files import WholeFiles
 from gearfs.lab.results import Assumptions, Result, Run, Timeline, Wear, series, step_for
 from gearfs.lab.traces.curve import Curve
-from gearfs.lab.traces.records import Floats
+from gearfs.lab.traces.records import AHEAD, Floats
 from gearfs.text import fields
 from gearfs.text.paths import printable
 from gearfs.text.units import YEAR_SECONDS
@@ -99,8 +99,10 @@ def _bound(outcomes: Mapping[str, _Outcome], ration: int, edges: Floats) -> tupl
 def assumptions_of(scenario: Scenario) -> Assumptions:
     return Assumptions(
         disk_bytes=scenario.disk_bytes,
+        disk_sizes=list(scenario.sizes.values()),
         ssd_bytes=scenario.flash_bytes if scenario.shape.hot else None,
         data_bytes=round(scenario.data_bytes),
+        bulk_bytes=scenario.bulk_bytes,
         fill=round(scenario.fill, 4),
         hot_share=round(scenario.hot_share, 4),
         cache_bytes=scenario.cache_bytes,
@@ -136,7 +138,7 @@ def simulate(
     for end, block, stripes in with_commits(scenario, blocks, seconds):
         at = done // step
         requests[at] += block.first.sum()
-        size_bytes[at] += block.size.sum()
+        size_bytes[at] += block.size[block.via != AHEAD].sum()
         for index, pilot in enumerate(pilots.values()):
             pilot.run(block, stripes, end)
             joules[index, at], gear_seconds[index, at] = pilot.joules, pilot.gear_seconds

@@ -8,8 +8,10 @@ import numpy as np
 
 from gearfs.errors import InputError
 from gearfs.lab.model.heat import Heat, Recent
+from gearfs.lab.model.read_cache import ReadCache
 from gearfs.lab.traces.curve import Curve
 from gearfs.lab.traces.records import (
+    AHEAD,
     RECORD,
     Flags,
     Floats,
@@ -43,6 +45,7 @@ class Block(NamedTuple):
     fsync: Flags
     cold: Flags
     moved: Integers
+    via: Integers
     first: Flags
     """The piece begins a request. Its latency is the request's."""
 
@@ -50,7 +53,7 @@ class Block(NamedTuple):
     def of(records: Records) -> "Block":
         names = Block._fields[:-1]
         columns = [np.ascontiguousarray(records[name]) for name in names]
-        return Block._make([*columns, np.ones(len(records), np.bool_)])
+        return Block._make([*columns, records["via"] != AHEAD])
 
     @staticmethod
     def joined(blocks: Iterable["Block"]) -> "Block":
@@ -63,18 +66,27 @@ class Block(NamedTuple):
         return self.pick(slice(*np.searchsorted(self.time, (start, end)).tolist()))
 
 
-def reaching_disks(workload: Workload, cache_bytes: int, heat: Heat | None) -> Iterator[Records]:
-    """The requests that miss the cache. `heat` is None when all the data is hot."""
-    cache = Recent(cache_bytes)
+class Layers(NamedTuple):
+    """What stands between a request and the disks."""
+
+    memory_bytes: int
+    heat: Heat | None
+    """None when all the data is hot."""
+    read_cache: ReadCache | None
+
+
+def reaching_disks(workload: Workload, layers: Layers) -> Iterator[Records]:
+    """The requests that miss the cache in memory."""
+    memory = Recent(layers.memory_bytes)
     for records in workload.batches():
         records = records[(records["size"] > 0) | records["fsync"]]
-        if heat:
-            heat.mark(records)
-        if cache_bytes:
+        if layers.heat:
+            layers.heat.mark(records)
+        if layers.memory_bytes:
             pages = records["key"] + records["offset"].astype(np.uint64) * _ODD
-            records = records[~cache.touch(pages, records["size"]) | records["write"]]
+            records = records[~memory.touch(pages, records["size"]) | records["write"]]
         if len(records):
-            yield records
+            yield layers.read_cache.mark(records) if layers.read_cache else records
 
 
 def spread_for(workload: Workload, spread_seconds: float = SPREAD_SECONDS) -> float:
@@ -104,25 +116,24 @@ def _copies(
 
 def arrivals(
     workload: Workload,
-    cache_bytes: int,
-    heat: Heat | None,
+    layers: Layers,
     scale: float,
     spread_seconds: float = SPREAD_SECONDS,
 ) -> Iterator[tuple[Block, float]]:
     """Unsorted requests, each lot with a time before which no later lot has any."""
     if isinstance(workload, Curve):
         for records in workload.batches(scale):
-            if heat:
-                heat.mark(records)
+            if layers.heat:
+                layers.heat.mark(records)
             # A curve's files are made up, so let them lie evenly over the disks.
             records["key"] = records["client"]
             yield Block.of(records), float(records["time"][-1])
     elif scale == 1:
-        for records in reaching_disks(workload, cache_bytes, heat):
+        for records in reaching_disks(workload, layers):
             yield Block.of(records), float(records["time"][-1])
     else:
         spread = spread_for(workload, spread_seconds) if scale > 1 else 0.0
-        misses = reaching_disks(workload, cache_bytes, heat)
+        misses = reaching_disks(workload, layers)
         yield from _copies(misses, scale, spread, workload.seconds)
 
 

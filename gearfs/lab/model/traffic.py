@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gearfs.errors import InputError
+from gearfs.home.settings import parse_settings
 from gearfs.lab.model import stream, survey
 from gearfs.lab.model.commits import STRIPE_BYTES, fsyncs_per_second
 from gearfs.lab.model.heat import Heat
+from gearfs.lab.model.read_cache import ReadCache
 from gearfs.lab.model.routes import Router
 from gearfs.lab.model.scenario import Scenario
 from gearfs.lab.model.stream import Block
@@ -48,10 +50,14 @@ class Traffic:
             )
         if scenario.hot_share < 1:
             hot_bytes = scenario.hot_bytes / max(self.scale, 1)
-            heat = Heat(hot_bytes, scenario.hot_share, workload.least_file_bytes)
-        lots = stream.arrivals(
-            workload, scenario.cache_bytes, heat, self.scale, self.spread_seconds
+            heat = Heat(
+                hot_bytes, scenario.hot_share, workload.least_file_bytes, scenario.bulk_bytes
+            )
+        room = int(scenario.settings.pool.cache_bytes / max(self.scale, 1))
+        layers = stream.Layers(
+            scenario.cache_bytes, heat, ReadCache(scenario, room) if room else None
         )
+        lots = stream.arrivals(workload, layers, self.scale, self.spread_seconds)
         speed = scenario.profile.bytes_per_second
         return stream.blocks(lots, workload.seconds, block_seconds, speed)
 
@@ -145,7 +151,9 @@ def prepare(
     """Scales the traffic to `peak_load`, and gives hot data the groups that its load needs."""
     workload, scale, seconds = traffic.workload, traffic.scale, traffic.workload.seconds
     # The load is that of a pool with all its data on the hard disks.
-    plain = replace(scenario, shape=replace(scenario.shape, hot=(), buffers=()), fill=0.0)
+    uncached = parse_settings({"cache_bytes": 0}, scenario.settings)
+    bare = replace(scenario.shape, hot=(), buffers=())
+    plain = replace(scenario, shape=bare, settings=uncached, fill=0.0)
     router = Router(plain)
     found = _grains(plain, router, workload)
     if not found.read_seconds.any() and not found.written_bytes.any():

@@ -12,7 +12,7 @@ from gearfs.lab.model.routes import Reads, Router
 from gearfs.lab.model.scenario import Scenario
 from gearfs.lab.model.stream import Block
 from gearfs.lab.model.traffic import Traffic
-from gearfs.lab.traces.records import scramble
+from gearfs.lab.traces.records import AHEAD, scramble
 from gearfs.text.units import DAY_SECONDS
 
 _PARITY_RUN_SECONDS = 3 * 3600
@@ -55,7 +55,7 @@ class WholeFiles(Pilot):
         self._run_at = (_PARITY_RUN_SECONDS - local_start) % DAY_SECONDS if parities else math.inf
 
     def run(self, block: Block, stripes: Sequence[Commit], end: int) -> None:
-        block = block._replace(moved=0 * block.moved)
+        block = block._replace(moved=0 * block.moved).pick(block.via != AHEAD)
         if self._run_at < end:
             super().run(block, (), math.ceil(self._run_at))
             seconds = self.scenario.profile.service_seconds(self._written_bytes, False)

@@ -40,13 +40,23 @@ def facts(run: Run) -> list[str]:
 
 
 def assumed(given: Assumptions, one_pool: bool = True) -> list[str]:
-    disks = f"{given.profile.get('name')} disks of {given.disk_bytes / 1e12:.3g} TB"
+    sizes = given.disk_sizes if len(set(given.disk_sizes)) > 1 else [given.disk_bytes]
+    disks = (
+        f"{given.profile.get('name')} disks of {' + '.join(f'{s / 1e12:.3g}' for s in sizes)} TB"
+    )
     parts = [disks, f"{show_bytes(given.data_bytes)} of data"]
     if one_pool:
         parts += [f"SSDs of {given.ssd_bytes / 1e12:.3g} TB"] if given.ssd_bytes else []
         parts += [f"{given.fill:.0%} full", f"{given.hot_share:.0%} of the data hot"]
-    parts.append(f"{show_bytes(given.cache_bytes)} of cache" if given.cache_bytes else "no cache")
+    parts.append(
+        f"{show_bytes(given.cache_bytes)} of cache in RAM"
+        if given.cache_bytes
+        else "no cache in RAM"
+    )
     some_cold = given.hot_share < 1 or not one_pool
+    parts[1] += f" in files of mostly {show_bytes(given.bulk_bytes)}" * bool(
+        some_cold and given.bulk_bytes
+    )
     changed = [f"{key}={given.settings.get(key)}" for key in given.changed_settings]
     parts.append(" ".join(["default settings", *["but"] * bool(changed), *changed]))
     return [

@@ -10,6 +10,7 @@ from gearfs.lab.traces.tables import Table
 from gearfs.lab.traces.times import Clock
 
 _SECTOR_BYTES = 512
+_MAX_FILE_BYTES = 1 << 50
 _ROUNDED = re.compile(r"\d[.,]?\d{0,9}[eE]\+?(0?9|[1-9]\d)")
 
 
@@ -21,6 +22,9 @@ class Block(NamedTuple):
     region: int
     offset: int
     size: int
+    folder: str = ""
+    file_bytes: int = 0
+    """Of a trace that tells files apart. Each is then a device with one region."""
 
 
 class BlockReader:
@@ -47,7 +51,7 @@ class BlockReader:
         op = BLOCK_OPERATIONS.get(found.get("op", "").lower())
         if not self._has_header and (not op or len(cells) < len(self._columns)):
             raise ValueError("this is not a line of a block trace")
-        if op == "fsync":
+        if op in ("fsync", "none"):
             found |= {"offset": "0", "size": "0"}
         elif "offset" not in found and "sector" in found:
             found["offset"] = str(self._table.count(found["sector"]) * _SECTOR_BYTES)
@@ -62,5 +66,12 @@ class BlockReader:
         if (size := self._table.count(found["size"])) > MAX_REQUEST_BYTES:
             raise ValueError("the size is above 1 TiB")
         found["time"] = self._table.plain(found["time"])
+        if "file" in found:
+            offset += region * REGION_BYTES
+            whole = max(self._table.count(found.get("file_size") or "0"), offset + size, 1)
+            if whole > _MAX_FILE_BYTES:
+                raise ValueError("the file is larger than 1 PiB")
+            known = found.get("folder", ""), whole
+            return Block(*self.clock.read(found), found["file"], op, 0, offset, size, *known)
         device = f"{found.get('host', '').lower()}/{found.get('disk', '')}"
         return Block(*self.clock.read(found), device, op, region, offset, size)

@@ -43,6 +43,7 @@ BLOCK_OPERATIONS = {
     **dict.fromkeys(("read", "r", "08", "28", "a8", "88"), "read"),
     **dict.fromkeys(("write", "w", "0a", "2a", "aa", "8a"), "write"),
     **dict.fromkeys(("fsync", "sync", "flush", "f", "35", "91"), "fsync"),
+    "none": "none",
 }
 
 ENVELOPE_KEYS = ("log", "MESSAGE", "message")

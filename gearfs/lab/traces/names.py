@@ -46,6 +46,9 @@ BLOCKS = {
     "offset": "offset offset_bytes",
     "sector": "lba lbn sector",
     "size": "size length bytes size_bytes",
+    "file": "file",
+    "folder": "folder",
+    "file_size": "file_size",
 }
 FIELDS = tuple(dict.fromkeys([*WEB, *BLOCKS, "count", "rate"]))
 

@@ -17,6 +17,9 @@ BATCH_RECORDS = 1 << 15
 REGION_BYTES = 16 * MIB
 """A block device is treated as files of this size."""
 
+DIRECT, CACHED, AHEAD = range(3)
+"""A read's `via`. A pool's read cache answers the second kind, and itself asks for the third."""
+
 RECORD = np.dtype(
     [
         ("time", "f8"),
@@ -24,6 +27,7 @@ RECORD = np.dtype(
         ("client", "u8"),
         ("offset", "i8"),
         ("size", "i8"),  # 0 for a request that needs no disk
+        ("file_bytes", "i8"),  # 0 if the source does not say
         ("name_at", "i8"),
         ("moved", "i8"),  # The bytes that this read brings home
         ("folder", "u4"),  # Names the file's directory; 0 if the source has none
@@ -31,6 +35,7 @@ RECORD = np.dtype(
         ("write", "?"),
         ("cold", "?"),
         ("fsync", "?"),  # A write, perhaps of no bytes, that waits for its commit
+        ("via", "u1"),
     ],
     align=True,
 )

@@ -11,6 +11,8 @@ import numpy as np
 import xxhash
 
 from gearfs.errors import InputError
+from gearfs.home.folder import OLD_TRACE_FILE, POOL_FILE, TRACE_FILE
+from gearfs.home.mountinfo import find_mount, resolve
 from gearfs.lab.traces.blocks import Block, BlockReader
 from gearfs.lab.traces.curve import CurveReader, make_curve
 from gearfs.lab.traces.forms import BLOCK_COLUMNS
@@ -20,6 +22,7 @@ from gearfs.lab.traces.logs import Entry, LogReader
 from gearfs.lab.traces.names import Hints, MissingFieldError
 from gearfs.lab.traces.records import (
     BATCH_RECORDS,
+    DIRECT,
     RECORD,
     REGION_BYTES,
     Workload,
@@ -38,7 +41,7 @@ _SNIFF_LINES = 1000
 _SURE_LINES = 50
 _MAX_DEVICES = 100_000
 
-_Row = tuple[float, int, int, int, int, int, int, int, int, bool, bool, bool]
+_Row = tuple[float, int, int, int, int, int, int, int, int, int, bool, bool, bool, int]
 _Reader = LogReader | BlockReader | CurveReader
 
 
@@ -102,7 +105,7 @@ def _log_rows(entries: Iterable[Entry], spool: Spool) -> Iterator[_Row]:
         key, client = digest(entry.path), digest(entry.client.encode(errors="replace"))
         folder = xxhash.xxh32_intdigest(entry.path.rpartition(b"/")[0]) | 1
         name = spool.add_name(entry.path), 0, folder, len(entry.path)
-        yield entry.time, key, client, 0, entry.read_bytes, *name, False, False, False
+        yield entry.time, key, client, 0, entry.read_bytes, 0, *name, False, False, False, DIRECT
 
 
 def _block_rows(found: Iterable[Block], spool: Spool, devices: dict[str, int]) -> Iterator[_Row]:
@@ -110,16 +113,19 @@ def _block_rows(found: Iterable[Block], spool: Spool, devices: dict[str, int]) -
     # A block trace names no visitors, so each request is one.
     for number, block in enumerate(found):
         spool.note_offset(block.time, block.utc_offset_seconds)
-        # Forms name devices differently, and a name must not change where the model puts data.
-        key = digest(b"%d/%d" % (devices.setdefault(block.device, len(devices)), block.region))
+        place = digest(f"{block.device}/{block.region}".encode(errors="replace"))
+        key, folder = place, 0
+        if not block.file_bytes:
+            spool.least_file_bytes = REGION_BYTES
+            # Forms name devices differently, which must not change where the model puts data.
+            key = digest(b"%d/%d" % (devices.setdefault(block.device, len(devices)), block.region))
+        elif block.folder:
+            folder = xxhash.xxh32_intdigest(block.folder.encode(errors="replace")) | 1
         if len(devices) > _MAX_DEVICES:
             raise InputError(f"{spool.name} names more than {_MAX_DEVICES:,} devices")
-        path = scratch_path(digest(f"{block.device}/{block.region}".encode(errors="replace")))
-        name, flags = (
-            (spool.add_name(path), 0, 0, len(path)),
-            (block.op != "read", False, block.op == "fsync"),
-        )
-        yield block.time, key, number, block.offset, block.size, *name, *flags
+        name = spool.add_name(path := scratch_path(place)), 0, folder, len(path)
+        flags = block.op in ("write", "fsync"), False, block.op == "fsync", DIRECT
+        yield block.time, key, number, block.offset, block.size, block.file_bytes, *name, *flags
 
 
 def _store(rows: Iterator[_Row], spool: Spool) -> None:
@@ -132,15 +138,25 @@ def _store(rows: Iterator[_Row], spool: Spool) -> None:
         spool.add(records)
 
 
+def _files_of(path: Path) -> list[Path]:
+    """A pool, by its directory or its mount point, stands for the trace that it has recorded."""
+    folder = mount.folder if (mount := find_mount(point=resolve(path))) else path
+    if (folder / POOL_FILE).is_file():
+        if found := [folder / n for n in (OLD_TRACE_FILE, TRACE_FILE) if (folder / n).exists()]:
+            return found
+        raise InputError(
+            f"{path} has recorded no trace. Run gearfs set {path} trace_bytes=64M, and wait a week"
+        )
+    return [path / CAPTURED_LOG if (path / CAPTURED_LOG).is_file() else path]
+
+
 def _read_files(names: Sequence[str], hints: Hints, stack: ExitStack) -> Workload:
     paths = [Path(name) for name in names]
     more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
     title = "standard input" if paths[0] == STANDARD_INPUT else paths[0].name
     bad, devices = BadLines(), dict[str, int]()
     spool = stack.enter_context(closing(Spool(title + more, bad)))
-    for path in paths:
-        if (path / CAPTURED_LOG).is_file():
-            path /= CAPTURED_LOG
+    for path in itertools.chain(*map(_files_of, paths)):
         reader, lines = _opened(path, hints, bad)
         match reader:
             case None:
@@ -148,7 +164,6 @@ def _read_files(names: Sequence[str], hints: Hints, stack: ExitStack) -> Workloa
             case LogReader():
                 _store(_log_rows(read_all(reader, path, lines, bad), spool), spool)
             case BlockReader():
-                spool.least_file_bytes = REGION_BYTES
                 _store(_block_rows(read_all(reader, path, lines, bad), spool, devices), spool)
             case _ if more:
                 raise InputError(f"{path} is a rate curve, which must be the only trace")

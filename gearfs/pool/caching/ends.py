@@ -41,15 +41,22 @@ def _cost_bytes(size: int, head: int) -> int:
     return min(size, head + head // _TAIL_SHARE) * 65 // 64 + 2 * _PAGE_BYTES
 
 
+def _film_head(size: int) -> int:
+    return min(max(1 << (size // _HEAD_SHARE).bit_length(), _FILM_HEAD_BYTES), _MOST_HEAD_BYTES)
+
+
+def ends_among_equals(size: int, count: float, room_bytes: int) -> tuple[int, int]:
+    """The head and the tail that each file gets, if all are of one size."""
+    head = _film_head(size) if size >= _FILM_BYTES else _LEAST_HEAD_BYTES
+    while head > _LEAST_HEAD_BYTES and count * _cost_bytes(size, head) > room_bytes * 7 // 8:
+        head //= 2
+    fits = count <= _MAX_FILES and count * _cost_bytes(size, head) <= room_bytes
+    return (head, head // _TAIL_SHARE) if fits else (0, 0)
+
+
 def head_sizes(sizes: Mapping[int, int], room_bytes: int) -> dict[int, int]:
     """Films share most of the room. The other files get a little each, the largest first."""
-    films = {
-        number: min(
-            max(1 << (size // _HEAD_SHARE).bit_length(), _FILM_HEAD_BYTES), _MOST_HEAD_BYTES
-        )
-        for number, size in sizes.items()
-        if size >= _FILM_BYTES
-    }
+    films = {number: _film_head(size) for number, size in sizes.items() if size >= _FILM_BYTES}
     while max(films.values(), default=0) > _LEAST_HEAD_BYTES:
         if sum(_cost_bytes(sizes[n], head) for n, head in films.items()) <= room_bytes * 7 // 8:
             break

@@ -23,11 +23,11 @@ _PIECE_BYTES = 8 * MIB
 _STEP_EXTENTS = 512
 _MAX_FILES = 64
 # A reader is slow if it has paused this long in all, and takes under this share of a disk's speed.
-_PAUSED_SECONDS = 2.0
-_SLOW_SHARE = 0.25
+PAUSED_SECONDS = 2.0
+SLOW_SHARE = 0.25
 _CHECK_BYTES = MIB // 2
 # The kernel's read-ahead sends requests a little out of order, and players skip a little.
-_SLACK_BYTES = 4 * MIB
+SLACK_BYTES = 4 * MIB
 # A fetch begins only this close to the end of what is cached, or it would never let the disk idle.
 _LEAD_SECONDS = 120.0
 # A player may pause for long. Servers, such as nfsd, close a file between one burst and the next.
@@ -74,9 +74,9 @@ class Fetching:
 
     def _follow(self, cause: Cause, offset: int, length: int) -> _Viewing:
         now, viewing = self._clock.steady(), self._viewings.get(cause.inode)
-        if viewing and abs(offset - viewing.end) > _SLACK_BYTES:
+        if viewing and abs(offset - viewing.end) > SLACK_BYTES:
             # A player looks at the index at the far end now and then. Two such reads are a seek.
-            if abs(offset - viewing.stray) > _SLACK_BYTES or viewing.stray < 0:
+            if abs(offset - viewing.stray) > SLACK_BYTES or viewing.stray < 0:
                 viewing.stray = offset + length
                 return viewing
             self._end(viewing)
@@ -87,7 +87,7 @@ class Fetching:
             viewing = self._viewings[cause.inode] = _Viewing(cause, offset, offset, now)
         viewing.paused_seconds += 0 if viewing.reading else now - viewing.read_at
         viewing.cause, viewing.end, viewing.stray = cause, max(viewing.end, offset + length), -1
-        while viewing.ahead and viewing.ahead[0][0] < viewing.end - _SLACK_BYTES:
+        while viewing.ahead and viewing.ahead[0][0] < viewing.end - SLACK_BYTES:
             self._cache.pinned.discard(viewing.ahead.popleft()[1])
         return viewing
 
@@ -116,12 +116,12 @@ class Fetching:
 
     def _consider(self, viewing: _Viewing) -> None:
         core, number = self._core, viewing.cause.inode
-        if viewing.paused_seconds < _PAUSED_SECONDS or self._viewings.get(number) is not viewing:
+        if viewing.paused_seconds < PAUSED_SECONDS or self._viewings.get(number) is not viewing:
             return
         rate = (viewing.end - viewing.start) / viewing.paused_seconds
-        if rate > _SLOW_SHARE * core.equipment.profile.bytes_per_second or not self.nursery:
+        if rate > SLOW_SHARE * core.equipment.profile.bytes_per_second or not self.nursery:
             return
-        lead = min(int(rate * _LEAD_SECONDS), 64 * _PIECE_BYTES) + _SLACK_BYTES
+        lead = min(int(rate * _LEAD_SECONDS), 64 * _PIECE_BYTES) + SLACK_BYTES
         viewing.check_at = viewing.end + max(_CHECK_BYTES, lead // 64)
         for spans in self._spans(number, viewing.end, viewing.end + lead):
             for span in spans:

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Collection, Iterable, Iterator
 
 import trio
 
+from gearfs.files.extents import SEGMENT_BYTES
 from gearfs.files.heat import Heat
 from gearfs.files.inodes import ROOT, Inode
 from gearfs.files.rewrite import Span, live_spans, total_bytes
@@ -17,7 +18,7 @@ from gearfs.pool.jobs.work import MAX_BATCH_SPANS, Work
 from gearfs.store.stripe import Tier
 from gearfs.text.units import KIB
 
-LARGE_BYTES = 128 * KIB
+LARGE_BYTES, HUGE_BYTES = 128 * KIB, SEGMENT_BYTES
 _PAUSE_EVERY = 128
 _MAX_FILE_SPANS = 4 * MAX_BATCH_SPANS
 
@@ -103,9 +104,14 @@ class Ranking:
                     await trio.lowlevel.checkpoint()
 
     def _by_rising_heat(self, below_score: float) -> Iterator[Iterable[Span]]:
-        """Files never read come first, the large before the small: a byte of room at home
+        """Files never read come first, in three classes of falling size: a byte of room at home
         answers more requests when it holds small files."""
         heat, table = self._heat, self._table
+        for stripe in table.of_tier(Tier.HOT):
+            huge = {n for n, segment in table.owners(stripe.id) if segment and not heat.score(n)}
+            fit = huge and stripe.disks and stripe.id not in self._work.lost
+            spans = live_spans(self._files, stripe.id) if fit else ()
+            yield (span for span in spans if span.inode in huge)
         for large in True, False:
             for stripe in table.of_tier(Tier.HOT):
                 has_large = stripe.length >= LARGE_BYTES * table.owner_count(stripe.id)
@@ -122,18 +128,19 @@ class Ranking:
 
         A large file is taken whole, so that it can be kept together.
         """
-        spans, whole, small = list[Span](), set[int](), 0
+        spans, whole, pieces = list[Span](), set[int](), set[Span]()
         for count, group in enumerate(self._by_rising_heat(below_score)):
             for span in group:
-                if span.inode in whole or self.pin(span.inode) == b"hot":
+                if span.inode in whole or span in pieces or self.pin(span.inode) == b"hot":
                     continue
                 if taken := await self.whole(span.inode, [Tier.HOT]):
                     whole.add(span.inode)
                 else:
-                    taken, small = [span], small + 1
+                    pieces.add(span)
+                    taken = [span]
                 spans += taken
                 limit_bytes -= total_bytes(taken)
-                if limit_bytes <= 0 or small >= MAX_BATCH_SPANS:
+                if limit_bytes <= 0 or len(pieces) >= MAX_BATCH_SPANS:
                     return sorted(spans)
             if not count % _PAUSE_EVERY:
                 await trio.lowlevel.checkpoint()

@@ -27,13 +27,17 @@ _PROMOTE = Cause("moving data back into first gear")
 _PINNED = Cause("a pin")
 
 # A large file comes home once it has been read nearly twice over, or picked at this many times.
-_REREAD_SHARE = 1.75
+REREAD_SHARE = 1.75
 _PICKS, _PICK_BYTES = 1000, 64 * KIB
 _NEIGHBOUR_SCORE = 0.1
 NEIGHBOUR_BYTES = 8 * MIB
 _MAX_NEIGHBOURS = 2_000
 _MAX_WAITING = 50_000
 _PIN_CHECK_SECONDS = 600.0
+
+
+def read_weight(size: int, file_bytes: int) -> int:
+    return max(size, file_bytes // _PICKS) if size <= _PICK_BYTES else size
 
 
 class Tiering:
@@ -57,8 +61,8 @@ class Tiering:
         inode = self._core.files.inodes.find(number)
         if inode is None or inode.size <= NEIGHBOUR_BYTES:
             return True
-        weight = max(size, inode.size // _PICKS) if size <= _PICK_BYTES else size
-        if (total := self._read_bytes.pop(number, 0) + weight) >= _REREAD_SHARE * inode.size:
+        weight = read_weight(size, inode.size)
+        if (total := self._read_bytes.pop(number, 0) + weight) >= REREAD_SHARE * inode.size:
             return True
         self._read_bytes[number] = total
         if len(self._read_bytes) > _MAX_WAITING:
