@@ -1,16 +1,16 @@
-"""Measures a full pool on real mounts: its capacity, its wakes under a web log, and buffer disks.
+"""Measures full pools on real mounts: capacity, what survives too many failures, and buffers.
 
-    sudo .venv/bin/python benchmarks/full_pools.py ACCESS_LOG [capacity] [wakes] [buffers]
+    sudo .venv/bin/python benchmarks/full_pools.py [capacity] [survival] [buffers]
 
 Disks are loop devices under the `sim` driver, whose clock runs fast. It needs root.
 """
 
 import errno
-import gzip
+import itertools
 import json
 import os
 import random
-import re
+import statistics
 import sys
 import tempfile
 import time
@@ -20,6 +20,8 @@ from pathlib import Path
 from typing import Any
 
 from filesystems import gearfs, mount_loop, run
+
+from gearfs.cli.targets import call
 
 MIB = 1 << 20
 BLOCK = random.Random(0).randbytes(MIB)
@@ -86,59 +88,30 @@ def capacity() -> None:
         )
 
 
-def read_uncached(path: Path) -> None:
-    fd = os.open(path, os.O_RDONLY)
-    os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
-    while os.read(fd, MIB):
-        pass
-    os.close(fd)
-
-
-def read_log(log: Path) -> tuple[list[str], dict[str, int]]:
-    with (gzip.open if log.suffix == ".gz" else open)(log, "rt", errors="replace") as lines:
-        matches = (re.search(r'"GET /([^ ?"]*)[^"]*" 200 ([1-9]\d*)', line) for line in lines)
-        hits = [(match[1], int(match[2])) for match in matches if match and ".." not in match[1]]
-    # A suffix keeps a file apart from a directory of the same name.
-    hits = [(os.path.normpath(f"site/{path}.file"), size) for path, size in hits]
-    return [path for path, _ in hits], dict(sorted(hits))
-
-
-def wakes(log: Path) -> None:
-    requests, sizes = read_log(log)
-    first, second = requests[: len(requests) // 2], requests[len(requests) // 2 :]
-    for start in "as written", "all cold":
-        with mounted([384] * 8, "--gears", "3,8") as (top, _):
-            gearfs("shift", top, 1, "--wait")
-            wanted = 0.75 * available(top)
-            for path, size in sizes.items():
-                (top / path).parent.mkdir(parents=True, exist_ok=True)
-                (top / path).write_bytes((BLOCK * (size // MIB + 1))[:size])
-            if start == "all cold":
-                os.setxattr(top / "site", "user.gearfs.pin", b"cold")
-                gearfs("sync", top, "--settle")
-            fill(top, wanted - sum(sizes.values()))
-            gearfs("sync", top, "--settle")
-            if start == "all cold":
-                os.removexattr(top / "site", "user.gearfs.pin")
-            for path in first:
-                read_uncached(top / path)
-            time.sleep(10)
-            seen, waited, fresh = set(first), [0, 0], 0
-            for path in second:
-                began, is_new = time.perf_counter(), path not in seen
-                read_uncached(top / path)
-                # A modelled wake takes 0.109 s here. The ledger says whether a slow read was one.
-                if time.perf_counter() - began > 0.05:
-                    recent = status(top)["wakes"][-16:]
-                    waited[is_new] += any(wake["file"] == f"/{path}" for wake in recent)
-                fresh += is_new
-                seen.add(path)
-            share = status(top)["gears"][1]["data_share"]
-            print(
-                f"site {start}: {waited[0]} of {len(second) - fresh} repeat reads woke a disk, and "
-                f"{waited[1]} of {fresh} first reads; first gear serves {share:.0%} of the data",
-                flush=True,
-            )
+def survival() -> None:
+    """Takes each pair of disks away from a pool with single parity."""
+    with mounted([768] * 6, "--for", "home", "--set=cache_bytes=0") as (top, _):
+        pick, sizes, wanted = random.Random(1), dict[str, int](), 0.75 * available(top)
+        while sum(sizes.values()) < wanted:
+            sizes[name := f"/film{len(sizes)}"] = pick.randint(32, 48) * MIB
+            (top / name[1:]).write_bytes(BLOCK * (sizes[name] // MIB))
+        gearfs("sync", top, "--settle")
+        found = status(top)
+        gearfs("unmount", top)
+        shares = []
+        for pair in itertools.combinations((Path(disk["path"]) for disk in found["disks"]), 2):
+            for disk in pair:
+                (disk / "gearfs-disk").rename(disk / "away")
+            lost = call(Path(found["pool"]), "status", lost=True)["lost_files"]
+            shares.append(1 - sum(map(sizes.__getitem__, lost)) / sum(sizes.values()))
+            for disk in pair:
+                (disk / "away").rename(disk / "gearfs-disk")
+        gearfs("mount", found["pool"], top)
+    print(
+        f"{len(sizes)} films, {found['tiers']['hot'] / sum(sizes.values()):.0%} hot: whole after two "
+        f"failures are {statistics.mean(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})",
+        flush=True,
+    )
 
 
 def buffers() -> None:
@@ -157,8 +130,8 @@ def buffers() -> None:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2:
+    parts = {"capacity": capacity, "survival": survival, "buffers": buffers}
+    if not parts.keys() >= set(sys.argv[1:]):
         sys.exit(__doc__)
-    parts = {"capacity": capacity, "wakes": lambda: wakes(Path(sys.argv[1])), "buffers": buffers}
-    for name in sys.argv[2:] or parts:
+    for name in sys.argv[1:] or parts:
         parts[name]()

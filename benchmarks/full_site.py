@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filesystems import gearfs
-from full_pools import BLOCK, MIB, available, mounted, read_uncached, status
+from full_pools import BLOCK, MIB, available, mounted, status
 
 from gearfs.cli.output import print_table
 from gearfs.cli.targets import call
@@ -69,6 +69,14 @@ def totals(top: Path) -> tuple[float, float, int]:
     disks = call(top, "status")["disks"]
     joules = sum(disk["modelled_kwh"] for disk in disks) * 3.6e6
     return joules, sum(disks[0]["seconds"].values()), sum(disk["spin_ups"] for disk in disks)
+
+
+def read_uncached(path: Path) -> None:
+    fd = os.open(path, os.O_RDONLY)
+    os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+    while os.read(fd, MIB):
+        pass
+    os.close(fd)
 
 
 def play(top: Path, requests: list[Request]) -> Figures:

@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import re
 import select
 import signal
 import struct
@@ -31,6 +32,13 @@ def gearfs(*arguments, **options):
     result = run(sys.executable, "-m", "gearfs", *arguments, **options)
     assert "Traceback" not in result.stderr, result.stderr
     return result
+
+
+def run_recipe(script, places):
+    """Runs commands from the manual, with the test's own paths in place of its examples."""
+    script = re.sub("|".join(places), lambda match: str(places[match[0]]), script)
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    return run("sh", "-ec", script, env=os.environ | {"PATH": path}).stdout
 
 
 def wait_until(condition, seconds=30):

@@ -3,11 +3,12 @@ import random
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from tests.cli.test_import import described, every_kind, small_tree
-from tests.rig import RealPool, contents, gearfs, run, wait_until
+from tests.rig import RealPool, contents, gearfs, run, run_recipe, wait_until
 from tests.simulated import MIB, differences, noise
 
 BYTES = noise(0, 8 * MIB)
@@ -164,10 +165,19 @@ def test_a_plan_that_cannot_finish_is_refused_untouched(adoption, loop_disks):
     assert not pool.folder.exists() and not any((d / "gearfs-disk").exists() for d in pool.disks)
 
 
-def test_branches_that_mergerfs_still_serves_are_refused(adoption, scratch, undo, need_program):
-    pool, command = adoption(folders(scratch, 3))
+def test_the_manuals_recipe_works_once_mergerfs_is_unmounted(adoption, scratch, undo, need_program):
+    pool, command = adoption(folders(scratch, 6))
     union = small_tree(scratch / "union")
-    run(need_program("mergerfs"), ":".join(map(str, pool.disks[:2])), union)
-    undo.callback(run, "umount", union)
+    small_tree(pool.disks[5], **{"snapraid.parity": b"old"})
+    run(need_program("mergerfs"), ":".join(map(str, pool.disks[:5])), union)
+    undo.callback(run, "umount", union, check=False)
+    files = contents(small_tree(union, film=BYTES, note=b"note"))
     result = gearfs(*command, "--yes", check=False)
     assert result.returncode == 2 and f"{union} still serves these disks" in result.stderr
+    page = (Path(__file__).parents[2] / "docs/moving.md").read_text()
+    places = {"/var/lib/tank": pool.folder, "/srv/tank": pool.point, "/mnt/storage": union}
+    places |= {f"/mnt/d{number}": disk for number, disk in enumerate(pool.disks, 1)}
+    run_recipe(page.split("```sh")[1].split("```")[0], places | {"/mnt/parity": pool.disks[5]})
+    pool.pid = 0
+    pool.pid = pool.status()["pid"]
+    assert contents(pool.point) == files and pool.status()["widths"] == [2, 6]

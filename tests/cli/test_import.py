@@ -228,7 +228,6 @@ def test_progress_is_drawn_and_a_bind_mount_is_not_taken_for_the_root(
 def test_a_mergerfs_pool_moves_over_one_disk_at_a_time(
     new_pool, loop_disks, scratch, undo, need_program, capsys
 ):
-    """The steps of docs/moving.md."""
     disks, union = loop_disks(64, 64, 64, 64), small_tree(scratch / "union")
     parity, *branches = (disk.path for disk in disks)
     for number, branch in enumerate(branches):

@@ -3,12 +3,11 @@
 import os
 import re
 import shutil
-import sys
 from pathlib import Path
 
 import pytest
 
-from tests.rig import contents, drop_cached_pages, run, wait_until, write_durably
+from tests.rig import contents, drop_cached_pages, run_recipe, wait_until, write_durably
 from tests.simulated import differences, noise
 
 PAGE = (Path(__file__).parents[2] / "docs/failures.md").read_text()
@@ -111,9 +110,7 @@ def test_each_recipe_gets_the_files_back(new_pool, scratch, title):
     (new := scratch / "new").mkdir()
     places = {"/var/lib/tank": pool.folder, "/srv/tank": pool.point, "/mnt/new": new}
     places |= {f"/mnt/d{number}": disk for number, disk in enumerate(pool.disks, 1)}
-    script = re.sub("|".join(places), lambda match: str(places[match[0]]), RECIPES[title])
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    output = run("sh", "-ec", script, env=os.environ | {"PATH": path}).stdout
+    output = run_recipe(RECIPES[title], places)
     if "tolerates" in title:
         lost, saved = set(re.findall(r"^Lost: /(.*)", output, re.MULTILINE)), contents(new)
         assert saved and lost == set(differences(saved, FILES)) == FILES.keys() - saved.keys()

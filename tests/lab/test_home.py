@@ -26,8 +26,8 @@ def film(start, name="film", size=18 * GIB):
 
 
 def hours(run):
-    """Of spinning disks, beyond the five minutes that each lingers at first."""
-    return (run["joules"] - 6 * 86_400 * 0.3) / 2.8 / 3600 - 0.5
+    """Of spinning disks."""
+    return (run["joules"] - 6 * 86_400 * 0.3) / 2.8 / 3600
 
 
 def test_a_film_wakes_one_disk_and_with_a_cache_only_to_be_fetched(lab):

@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from gearfs.store.stripe import Tier
-from tests.pool.test_reshaping import assert_survives
+from tests.pool.test_reshaping import assert_survives, survives_cuts
 from tests.simulated import MIB, TwinPool, noise, simulated
 
 BYTES = noise(0, 12 * MIB)
@@ -102,3 +102,18 @@ async def test_unread_films_go_cold_before_older_unread_photos(tmp_path):
             await trio.sleep(30)
         assert live.status()["tiers"]["cold"] > 50 * MIB
         assert not any(disks_of(live, path) for path in photos)
+
+
+@simulated
+async def test_a_power_cut_while_films_wait_and_join_loses_nothing(tmp_path):
+    twin = await TwinPool(tmp_path, disks=4).create()
+    async with twin.mounted() as live:
+        files = await live.fill({f"film{n}": BYTES[n : n + 3 * MIB] for n in range(3)})
+
+    async def go_cold(live):
+        for path in files:
+            live.pin(path, b"cold")
+            await trio.sleep(100)
+        assert live.status()["tiers"]["cold"] == 9 * MIB
+
+    await survives_cuts(twin, go_cold, files)

@@ -1,3 +1,4 @@
+import random
 from unittest import mock
 
 import pytest
@@ -329,3 +330,30 @@ async def test_evening_out_is_asked_for_and_waits_until_every_disk_spins(tmp_pat
         await trio.sleep(30)
         assert {len(family.disks) for family in live.core.store.table.totals.families} == {6}
     await assert_survives(twin, files)
+
+
+async def survives_cuts(twin, act, files):
+    """Cuts the power before some of the changes that `act` makes, and takes a disk away too."""
+    pick, images = random.Random(0), []
+    async with twin.mounted() as live:
+        for disk in twin.disks.values():
+            disk.before_change = lambda _: pick.random() < 0.1 and images.append(twin.image(pick))
+        await act(live)
+    for image in pick.sample(images, 12):
+        twin.restore(image)
+        async with twin.mounted():
+            await trio.sleep(5)
+        assert (await twin.fsck()).problems == []
+        twin.restore(image)
+        twin[pick.randrange(len(twin.paths))].home = None
+        async with twin.opened(writable=False) as live:
+            assert differences(await live.everything(), files) == []
+
+
+@simulated
+async def test_a_power_cut_while_shards_move_to_a_new_disk_loses_nothing(tmp_path):
+    twin = await TwinPool(tmp_path, disks=4, megabytes=12).create()
+    async with twin.mounted() as live:
+        files = await fill_up(live)
+    new = twin.new_disk(12)
+    await survives_cuts(twin, lambda live: grow(live, new), files)

@@ -48,6 +48,9 @@ class WholeFiles(Pilot):
         scenario = replace(scenario, shape=shape)
         super().__init__(scenario, _OneDiskEach(scenario, used))
         self.set_timers(scenario.settings.gears.park_idle)
+        if scenario.settings.gears.park:
+            # The pool that it stands beside begins parked.
+            self.bank.release(scenario.gears[-1], 0, scenario.settings.gears.park_idle)
         self._readers = self.bank.drives[:used]
         self._parities = self.bank.drives[len(self.bank.drives) - parities :]
         self._written_bytes = 0
