@@ -108,8 +108,8 @@ def survival() -> None:
                 (disk / "away").rename(disk / "gearfs-disk")
         gearfs("mount", found["pool"], top)
     print(
-        f"{len(sizes)} films, {found['tiers']['hot'] / sum(sizes.values()):.0%} hot: whole after two "
-        f"failures are {statistics.mean(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})",
+        f"{len(sizes)} films, {found['tiers']['hot'] / sum(sizes.values()):.0%} hot: whole after "
+        f"two failures are {statistics.mean(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})",
         flush=True,
     )
 

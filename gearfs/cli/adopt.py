@@ -11,7 +11,7 @@ import trio
 
 from gearfs.admin.adoption.adopt import Prospect, carry_out, plan_new, plan_rest
 from gearfs.admin.adoption.branches import Remark
-from gearfs.admin.create import create_pool
+from gearfs.admin.create import Created, create_pool
 from gearfs.cli.arguments import PATH
 from gearfs.cli.create import Choices, choices_options, make_plan, tell_of
 from gearfs.cli.output import print_table, progress, say
@@ -19,6 +19,7 @@ from gearfs.errors import GearfsError, ungrouped
 from gearfs.home.folder import is_finished
 from gearfs.home.mountinfo import resolve
 from gearfs.pool.pool import Pool, open_pool
+from gearfs.store.space import dense_capacity
 from gearfs.text.paths import printable
 from gearfs.text.units import show_bytes
 
@@ -69,16 +70,30 @@ def _print_plan(prospect: Prospect) -> None:
     if prospect.refusal:
         return
     failures = f"{shape.tolerance} disk failure" + "s" * (shape.tolerance != 1)
+    protected = f"each file that has moved survives {failures}"
+    if prospect.is_on_one_drive:
+        protected = "nothing, since all these directories are on one drive"
+    later = " Once mounted, the pool moves what fits into first gear." * prospect.refills
     say(
         f"\nOrder: {len(schedule.batches)} batches, each from the branches with the least room.\n"
         f"To copy: {show_bytes(schedule.copied_bytes)}, which writes "
-        f"{show_bytes(schedule.written_bytes)} with its parity.\n"
+        f"{show_bytes(schedule.written_bytes)} with its parity.{later}\n"
         f"Time: {_hours(schedule.seconds)}, modelled on {prospect.ground.profile.name} drives. "
         "The pool cannot be mounted meanwhile.\n"
-        f"Protected: each file that has moved survives {failures}.\n"
+        f"Protected: {protected}.\n"
         "Unprotected: each file that has yet to move. SnapRAID's parity is out of date from the "
         "first batch on."
     )
+
+
+def _with_freed_room(created: Created, prospect: Prospect) -> Created:
+    """The pool's capacity includes what the originals still take."""
+    shape, room = created.shape, prospect.schedule.room
+    spare = (dense_capacity((int(room[n]) for n in g), shape.tolerance) for g in shape.groups)
+    capacity = prospect.schedule.copied_bytes + sum(spare) * shape.layout.capacity / (
+        shape.layout.disks - shape.tolerance
+    )
+    return created._replace(disk_bytes=capacity / shape.layout.capacity / len(shape.groups))
 
 
 def _logging(report: Callable[[int, int], None]) -> Callable[[int, int], None]:
@@ -106,7 +121,7 @@ def _may_go_on(prospect: Prospect, yes: bool, hint: str = "") -> bool:
 async def _move(pool: Pool, prospect: Prospect) -> int:
     with progress("Moving and verifying") as report:
         moved = await carry_out(pool, prospect, lambda r: _tell("Left", r), _logging(report))
-    left = moved.left + len(prospect.holdings.left)
+    left = moved.left
     rest = f"; {left} were LEFT on their branches, as listed. Run this again to move them" * bool(
         left
     )
@@ -128,7 +143,7 @@ async def _adopt(
     if not _may_go_on(prospect := await plan_new(folder, plan, branches), yes):
         return 0
     say("")
-    tell_of(folder, plan, await create_pool(folder, plan), lines)
+    tell_of(folder, plan, _with_freed_room(await create_pool(folder, plan), prospect), lines)
     async with open_pool(folder) as pool:
         return await _move(pool, prospect)
 

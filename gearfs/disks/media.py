@@ -204,6 +204,8 @@ class Directory:
         self._home = self._keep(os.open(self._path, os.O_RDONLY | os.O_DIRECTORY))
         magic = _filesystem_magic(self._home.fd)
         self._in_memory = magic == _TMPFS_MAGIC
+        if magic == _XFS_MAGIC:
+            freezer.thaw_if_left(self._home.fd)
         if magic == _BTRFS_MAGIC:
             self._gauge = _gauges.setdefault(os.fstat(self._home.fd).st_dev, Gauge())
         _opened.add(self)
@@ -365,4 +367,6 @@ class Directory:
         if _filesystem_magic(home.fd) != _XFS_MAGIC:
             return True
         command = sys.executable, "-I", "-S", freezer.__file__, str(home.fd)
-        return not subprocess.run(command, pass_fds=[home.fd], start_new_session=True).returncode
+        status = subprocess.run(command, pass_fds=[home.fd], start_new_session=True).returncode
+        freezer.thaw_if_left(home.fd)
+        return not status

@@ -87,12 +87,17 @@ async def _read_neighbours(
 ) -> dict[Span, list[Bytes]]:
     """Reads spans of one stripe, fetching each block once however many of them share it."""
     groups: list[list[Span]] = []
+    ends: list[int] = []
     for span in sorted(spans, key=lambda span: span.place):
-        last = groups[-1][-1] if groups else None
-        if last is None or span.place - last.place - last.length > BLOCK_BYTES:
+        if not ends or span.place - ends[-1] > BLOCK_BYTES:
             groups.append([])
+            ends.append(0)
         groups[-1].append(span)
-    covers = [(g[0].stripe, g[0].place, g[-1].place + g[-1].length - g[0].place) for g in groups]
+        # Spans may overlap, so the last need not reach furthest.
+        ends[-1] = max(ends[-1], span.place + span.length)
+    covers = [
+        (g[0].stripe, g[0].place, end - g[0].place) for g, end in zip(groups, ends, strict=True)
+    ]
     found: dict[Span, list[Bytes]] = {}
     for group, parts in zip(groups, await files.store.read(covers, cause), strict=True):
         cover = Payload(parts)
@@ -168,6 +173,9 @@ async def rewrite(files: Files, spans: Sequence[Span], place: Place, cause: Caus
     if not found:
         return Outcome(0, unreadable)
     ordered = sorted(found)
+    if any(sum(map(len, found[span])) != span.length for span in ordered):
+        # Every later span would be mapped to the wrong bytes, under sound checksums.
+        raise RuntimeError("a span was read with the wrong length, so nothing was moved")
     payload = Payload([part for span in ordered for part in found[span]])
     stripe = await store.writer.write(store.writer.take_id(), payload, place, cause)
     with store.table.pinned(stripe.id):

@@ -103,7 +103,7 @@ class Intake:
         if need is None:
             return
         if core.store.cache.stored_bytes and self.folder_free_bytes() < _CACHE_GIVES_WAY_BYTES:
-            await core.store.cache.trim()
+            await core.store.cache.trim(_CACHE_GIVES_WAY_BYTES)
         if core.committer.database_error:
             await core.committer.commit()
         # Writers who came earlier and are waiting for room go first.

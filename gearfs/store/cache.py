@@ -197,12 +197,13 @@ class Cache:
             await self._call(files.remove, some)
         return fits
 
-    async def trim(self) -> None:
-        """Gives back what the settings, or the filesystem's free room, no longer allow."""
+    async def trim(self, wanted_bytes: int = 0) -> None:
+        """Gives back what the settings or the filesystem's free room no longer allow, and so
+        much more."""
         async with self._changing:
             try:
                 if self.files:
-                    await self._clear(self.files, None, 0)
+                    await self._clear(self.files, None, wanted_bytes)
             except OSError as error:
                 self._note_failure(error)
 

@@ -9,7 +9,7 @@ from gearfs.disks.array import Array, Cause
 from gearfs.meta.tables import Tables
 from gearfs.store.cache import Cache
 from gearfs.store.payload import Payload
-from gearfs.store.reader import Reader
+from gearfs.store.reader import Reader, UnreadableError
 from gearfs.store.reads import Reads
 from gearfs.store.shape import Shape
 from gearfs.store.space import Space
@@ -48,6 +48,8 @@ class Store:
         self, stripe: Stripe, ranges: list[tuple[int, int]], cause: Cause
     ) -> list[list[Bytes]]:
         """Ranges that follow each other are read as one, so that no block is fetched for each."""
+        if max(map(sum, ranges)) > stripe.length:
+            raise UnreadableError(stripe.id)
         if len(ranges) == 1:
             return await self.reader.read(stripe, ranges, cause)
         runs: list[tuple[int, int]] = []

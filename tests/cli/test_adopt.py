@@ -181,3 +181,35 @@ def test_the_manuals_recipe_works_once_mergerfs_is_unmounted(adoption, scratch, 
     pool.pid = 0
     pool.pid = pool.status()["pid"]
     assert contents(pool.point) == files and pool.status()["widths"] == [2, 6]
+
+
+def test_a_private_directory_is_not_opened_up_by_its_twin(adoption, scratch):
+    pool, command = adoption(folders(scratch, 3))
+    for disk, modes in (pool.disks[0], (0o755, 0o775)), (pool.disks[1], (0o700, 0o777)):
+        for name, mode in zip(("alice", "films"), modes, strict=True):
+            small_tree(disk / name, **{disk.name: b"x"}).chmod(mode)
+    small_tree(pool.disks[0], **{"blog.content": b"mine", "results.parity": b"mine"})
+    result = gearfs(*command, "--yes", check=False)
+    assert result.returncode == 1 and "alice: it may let in fewer users" in result.stdout
+    names = {"alice/disk0", "films/disk0", "films/disk1", "blog.content", "results.parity"}
+    assert set(contents(pool.mount().point)) == names
+
+
+def test_disks_that_would_fail_together_or_have_no_room_at_all_are_refused(adoption, loop_disks):
+    first, second, spare = (disk.path for disk in loop_disks(32, 32, 32))
+    _, command = adoption([small_tree(first / "tv"), small_tree(first / "films"), spare])
+    result = gearfs(*command, "--yes", check=False)
+    assert result.returncode == 2 and "are on one drive" in result.stderr
+    run("fallocate", "-l", "1G", second / "all", check=False)
+    result = gearfs(*adoption([first, second, spare])[1], check=False)
+    assert result.returncode == 2 and f"{second} needs 512.0 KiB free" in result.stderr
+
+
+def test_room_that_a_snapshot_holds_is_not_counted_on(adoption, loop_disks):
+    pool, command = adoption([disk.path for disk in loop_disks(200, 200, 200, kind="btrfs")])
+    fill(pool.disks[:2], 0.6)
+    gearfs(*command)
+    for branch in pool.disks[:2]:
+        run("btrfs", "subvolume", "snapshot", "-r", branch, branch / "snapshot")
+    result = gearfs(*command, "--yes", check=False)
+    assert result.returncode == 1 and "is in snapshots" in result.stderr

@@ -2,10 +2,12 @@ import os
 import resource
 import time
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 
 from gearfs.disks.media import Directory
+from tests.rig import run
 
 
 @pytest.mark.parametrize(("members", "least", "most"), [(2, 130, 200), (40, 40, 200)])
@@ -55,3 +57,18 @@ def test_a_read_on_the_event_loop_sends_the_drive_nothing(loop_disks):
         time.sleep(0.2)
         assert disk.io_counts()[0] == before
     assert found[0] == content[: 1 << 15] and found[-1] is None
+
+
+def test_a_member_that_a_killed_freezer_left_frozen_is_thawed_when_it_is_opened(loop_disks, undo):
+    (disk,) = loop_disks(300, kind="xfs")
+    undo.callback(run, "fsfreeze", "-u", disk.path, check=False)
+    undo.callback((media := Directory(disk.path)).close)
+    media.open(create=True)
+    assert media.quiet() and run("fsfreeze", "-u", disk.path, check=False).returncode
+    for is_ours in False, True:
+        run("fsfreeze", "-f", disk.path)
+        if is_ours:
+            Path(f"/run/gearfs-freezing-{disk.path.stat().st_dev}").touch()
+        media.close()
+        media.open()
+        assert bool(run("fsfreeze", "-u", disk.path, check=False).returncode) == is_ours

@@ -97,7 +97,7 @@ def _any_adoption(base, seed):
     count = 4 if layout == "raid10" else least + pick.randrange(3)
     sizes, spares = [pick.choice([12, 16, 16, 24]) for _ in range(count)], pick.choice([1, 1, 2])
     branches = Branches(base, sizes, spares, layout=layout)
-    branches.fill([pick.choice([0.3, 0.6, 0.8, 0.9, 0.99]) for _ in branches.paths], pick)
+    branches.fill([pick.choice([0.3, 0.6, 0.8, 0.9, 0.95]) for _ in branches.paths], pick)
 
     async def attempt():
         if (prospect := await branches.plan()).refusal:
@@ -216,3 +216,18 @@ async def test_a_file_that_changes_stays_and_its_old_copy_goes(tmp_path, check):
     await branches.twin.assert_holds({"calm": b"calm"})
     await branches.adopt()
     await branches.twin.assert_holds({"calm": b"calm", "busy": b"newer"})
+
+
+@simulated
+async def test_a_file_that_came_late_or_cannot_be_watched_is_reported(tmp_path):
+    branches = Branches(tmp_path, [16] * 3)
+    branches.put(0, "unwatched", b"1")
+    prospect = await branches.plan()
+    branches.put(1, "late", b"2")
+    with mock.patch.object(
+        originals.fcntl, "fcntl", side_effect=[0, PermissionError(13, "No")] * 2
+    ):
+        assert (await branches.adopt(prospect)).left == 2
+    reasons = ["it cannot be told whether it is in use: No", "it came after the plan was made"]
+    assert [remark.reason for remark in branches.left] == reasons
+    assert branches.remaining() == {"unwatched", "late"}

@@ -182,3 +182,14 @@ async def test_it_gives_room_back_when_its_filesystem_fills(tmp_path):
         with mock.patch.object(CacheFiles, "spare_bytes", spare_bytes):
             await trio.sleep(10)
             assert 0 < live.status()["cache"]["bytes"] < 11 * MIB
+
+
+@simulated
+async def test_a_cache_that_was_turned_off_while_unmounted_is_deleted(tmp_path):
+    twin = await with_films(tmp_path, 60 * MIB)
+    async with twin.opened() as live:
+        await live.command("set", values={"cache_bytes": "0"})
+    assert entries(twin)
+    async with twin.mounted(None):
+        await trio.sleep(1)
+    assert not entries(twin)

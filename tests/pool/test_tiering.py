@@ -3,7 +3,10 @@ import random
 import pytest
 import trio
 
-from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulated
+from gearfs.disks.array import Cause
+from gearfs.store.reader import UnreadableError
+from gearfs.store.stripe import Tier
+from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulate, simulated
 
 FILLER = noise(0, MIB)
 
@@ -187,3 +190,41 @@ async def test_members_of_one_filesystem_get_cold_stripes_of_full_width(tmp_path
         assert {family.disks for family in live.core.store.table.totals.families} == {
             (0, 1, 2, 3, 4)
         }
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_file_that_grows_large_during_a_demotion_keeps_its_bytes(tmp_path, seed):
+    async def scenario():
+        twin, pick = await TwinPool(tmp_path, disks=4, megabytes=48).create(), random.Random(seed)
+        async with twin.opened() as live:
+            size, cut = 8 * live.core.store.space.shard_bytes - 1000, pick.randrange(100_000, 500_000)
+            files = {"growing": noise(1, size + 2000), "next": noise(2, pick.randrange(50_000, 400_000))}
+            for start, end in (0, cut), (cut, size):
+                await live.write("growing", files["growing"][start:end], start)
+                await live.commit()
+            await live.fill({"next": files["next"]})
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(live.pool.jobs.tiering.demote_once)
+                for _ in range(seed % 4):
+                    await trio.lowlevel.checkpoint()
+                await live.write("growing", files["growing"][size:], size)
+        await twin.assert_holds(files)
+
+    simulate(scenario, seed=seed)
+
+
+@simulated
+async def test_a_move_of_spans_that_overlap_keeps_every_byte(tmp_path):
+    twin, pick = await TwinPool(tmp_path).create(), random.Random(0)
+    async with twin.opened() as live:
+        files = await live.fill({name: noise(name, 300_000) for name in "abc"})
+        work, table = live.pool.jobs.work, live.core.store.table
+        for move in work.move_cold, work.move_hot, work.move_hot:
+            spans = work.spans_of([*table.of_tier(Tier.HOT), *table.of_tier(Tier.COLD)])
+            inner = [s.part(s.length // 9, pick.randrange(s.length // 2) + 1) for s in spans]
+            await move(sorted(spans[:-1] + inner), Cause("a test"))
+            await work.free_space()
+        stripe = next(table.of_tier(Tier.HOT))
+        with pytest.raises(UnreadableError):
+            await live.core.store.read([(stripe.id, stripe.length - 1, 2)], Cause("a test"))
+    await twin.assert_holds(files)

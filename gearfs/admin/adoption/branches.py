@@ -10,15 +10,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from gearfs.admin.adoption.sharing import doubtful_bytes
 from gearfs.admin.attributes import Attributes, outline, permissions, read_attributes
 from gearfs.admin.copying import data_spans, has_same_bytes, names_in, reading
 from gearfs.disks.media import HOME
+from gearfs.disks.power.machine import Machine, mount_holding
 from gearfs.errors import describe
+from gearfs.files import acl
 from gearfs.text.paths import printable
 
-_SNAPRAID = rb"(content|([2-6qz]-)?parity)(\.\d+)?(\.lock|\.tmp)?"
-_SNAPRAID_ANYWHERE = re.compile(rb"\.?snapraid.*" + _SNAPRAID, re.IGNORECASE)
-_SNAPRAID_AT_TOP = re.compile(rb".*\." + _SNAPRAID, re.IGNORECASE)
+_SNAPRAID = re.compile(rb"\.?snapraid.*(content|parity)(\.\d+|\.lock|\.tmp)?", re.IGNORECASE)
 _SNAPRAID_MAGIC = b"SNAPCNT"
 _FILESYSTEMS_OWN = b"lost+found", b"aquota.user", b"aquota.group"
 
@@ -66,6 +67,8 @@ class Holdings:
     merged: list[Remark] = field(default_factory=list)
     left: list[Remark] = field(default_factory=list)
     """What the user would expect in the pool, but cannot be moved."""
+    doubtful_bytes: int = 0
+    """The room that deleting the originals may not free."""
 
     def path(self, source: Source) -> bytes:
         return self.roots[source.branch] + source.name
@@ -75,10 +78,10 @@ _Found = dict[Source, os.stat_result]
 _Identity = tuple[int, int]
 
 
-def _is_snapraids(path: bytes, is_at_top: bool) -> bool:
+def _is_snapraids(path: bytes) -> bool:
     """Its list of content may have any name, but that usually says so."""
     name = os.path.basename(path)
-    if _SNAPRAID_ANYWHERE.fullmatch(name) or (is_at_top and _SNAPRAID_AT_TOP.fullmatch(name)):
+    if _SNAPRAID.fullmatch(name):
         return True
     if b"content" in name.lower():
         with suppress(OSError), reading(path.removesuffix(b".lock")) as fd:
@@ -96,11 +99,27 @@ def _data_bytes(path: bytes, status: os.stat_result) -> int:
         return sum(end - start for start, end in data_spans(fd))
 
 
+def _keeps_more_out(folder: Attributes, model: Attributes) -> bool:
+    """Whether a directory's files would be open to more users in one like `model`."""
+
+    def rules(each: Attributes) -> object:
+        return each.mode & 0o555, each.uid, each.gid, each.xattrs.get(acl.ACCESS)
+
+    is_open = folder.mode & 0o055 == 0o055 and acl.ACCESS not in folder.xattrs
+    return (
+        not is_open
+        and bool(model.mode & 0o055 or model.uid != folder.uid)
+        and rules(folder) != rules(model)
+    )
+
+
 class _Walk:
     def __init__(self, roots: Sequence[Path], own: Iterable[Path]) -> None:
         self.holdings = Holdings([bytes(root).rstrip(b"/") for root in roots])
         self._own = set(map(bytes, own)) | {bytes(root / HOME) for root in roots}
         self._devices = [root.stat().st_dev for root in roots]
+        mounts = (mount_holding(root, Machine().mounts()) for root in roots)
+        self._may_share = [not (mount and mount.filesystem.startswith("ext")) for mount in mounts]
         self._linked: dict[_Identity, Item] = {}
         self._links = Counter[_Identity]()
         self._held_back: set[_Identity] = set()
@@ -118,10 +137,10 @@ class _Walk:
             with suppress(OSError):
                 if not is_folder or names_in(path):
                     self.holdings.skipped.append(Remark(path, "it belongs to the filesystem"))
-        elif is_file and _is_snapraids(path, is_at_top):
+        elif is_file and (_is_snapraids(path) or source.name == b"/.content"):
             self.holdings.skipped.append(Remark(path, "it belongs to SnapRAID"))
         elif status.st_dev != self._devices[source.branch]:
-            self._leave({source: status}, "it is another filesystem or a subvolume; import it")
+            self._leave({source: status}, "it is another filesystem, a subvolume or a snapshot")
         elif is_folder and os.path.lexists(path + b"/label") and path.endswith(HOME.encode()):
             self._leave({source: status}, "it holds another pool's shards")
         else:
@@ -147,15 +166,20 @@ class _Walk:
 
     def _take_folder(self, name: bytes, found: _Found) -> Folder:
         """As in mergerfs, the first branch that has a directory gives it its permissions."""
-        paths = {self.holdings.path(source) or b"/": each for source, each in found.items()}
-        first, *others = paths
-        attributes = read_attributes(first, paths[first])
-        for path in others:
-            if permissions(path, paths[path]) != permissions(first, paths[first]):
+        (source, status), *others = found.items()
+        attributes = read_attributes(first := self.holdings.path(source) or b"/", status)
+        branches = [source.branch]
+        for source, other in others:
+            theirs = read_attributes(path := self.holdings.path(source) or b"/", other)
+            if _keeps_more_out(theirs, attributes):
+                reason = f"it may let in fewer users than {printable(first)}; make them agree"
+                self._leave({source: other}, reason)
+                continue
+            if theirs[:4] != attributes[:4]:
                 reason = f"it takes the owner, mode and xattrs of {printable(first)}"
                 self.holdings.merged.append(Remark(path, reason))
+            branches.append(source.branch)
         times_ns = attributes.times_ns[0], max(each.st_mtime_ns for each in found.values())
-        branches = [source.branch for source in found]
         self.holdings.folders.append(Folder(name, branches, attributes._replace(times_ns=times_ns)))
         return self.holdings.folders[-1]
 
@@ -166,6 +190,8 @@ class _Walk:
                 return "its directory cannot be written to, so it could not be deleted"
             if stat.S_ISREG(status.st_mode) and not os.access(path, os.R_OK):
                 return "it cannot be read"
+            if os.geteuid() not in (0, status.st_uid):
+                return "it is another user's, so only root can tell whether it is in use"
         for path, status in others:
             if outline(path, status) != outline(first, model) or (
                 stat.S_ISREG(status.st_mode) and not has_same_bytes(first, path, lambda _: None)
@@ -174,6 +200,14 @@ class _Walk:
             if permissions(path, status) != permissions(first, model):
                 return "its owner, mode or xattrs differ between branches; make them agree"
         return None
+
+    def _freed_bytes(self, source: Source, status: os.stat_result) -> int:
+        size = status.st_blocks * 512
+        if self._may_share[source.branch] and size and stat.S_ISREG(status.st_mode):
+            doubtful = min(doubtful_bytes(self.holdings.path(source)), size)
+            self.holdings.doubtful_bytes += doubtful
+            size -= doubtful
+        return size
 
     def _take_file(self, found: _Found) -> None:
         if reason := self._fault(found):
@@ -189,7 +223,7 @@ class _Walk:
             if status.st_nlink > 1:
                 self._links[identity] += self._linked.setdefault(identity, item) is item
             if self._links.get(identity, 1) == status.st_nlink:
-                item.frees.append((source.branch, status.st_blocks * 512))
+                item.frees.append((source.branch, self._freed_bytes(source, status)))
         return None
 
     def _keep_links_together(self) -> None:

@@ -95,7 +95,6 @@ class Mover:
         self._folders: dict[bytes, int] = {}
 
     def _leave(self, sources: Sequence[Source], reason: str) -> None:
-        self.moved.left += len(sources)
         for source in sources:
             self._tell(Remark(self._holdings.path(source), reason))
 

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from gearfs.admin.attributes import permissions, read_attributes
 from gearfs.admin.copying import Span, blocks, data_spans, reading
+from gearfs.errors import describe
 
 
 class LeftError(Exception):
@@ -28,7 +29,9 @@ def _is_being_written(path: bytes) -> bool:
         try:
             fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         except OSError as error:
-            return error.errno == errno.EAGAIN
+            if error.errno == errno.EAGAIN:
+                return True
+            raise LeftError(f"it cannot be told whether it is in use: {describe(error)}") from None
     return False
 
 

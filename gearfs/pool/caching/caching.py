@@ -78,6 +78,9 @@ class Caching:
             objection = _objection(files.folder, core.equipment.paths if settings.cache_dir else ())
             if not settings.cache_bytes or objection:
                 await cache.use(None, bool)
+                if not objection:
+                    # The cache may have been turned off while the pool was unmounted.
+                    await trio.to_thread.run_sync(files.remove_all, abandon_on_cancel=True)
                 if objection and settings.cache_bytes:
                     cache.problem = f"{settings.cache_dir} {objection}"
             elif cache.problem or not cache.files or cache.files.folder != files.folder:

@@ -2,7 +2,7 @@
 
 import itertools
 import stat
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Collection, Iterable, Iterator
 
 import trio
@@ -128,20 +128,22 @@ class Ranking:
 
         A large file is taken whole, so that it can be kept together.
         """
-        spans, whole, pieces = list[Span](), set[int](), set[Span]()
+        chosen, whole, pieces = defaultdict[int, set[Span]](set), set[int](), 0
         for count, group in enumerate(self._by_rising_heat(below_score)):
             for span in group:
-                if span.inode in whole or span in pieces or self.pin(span.inode) == b"hot":
+                number = span.inode
+                if number in whole or span in chosen[number] or self.pin(number) == b"hot":
                     continue
-                if taken := await self.whole(span.inode, [Tier.HOT]):
-                    whole.add(span.inode)
+                if taken := await self.whole(number, [Tier.HOT]):
+                    # It may have grown large since its first pieces were taken.
+                    limit_bytes += total_bytes(chosen.pop(number))
+                    whole.add(number)
                 else:
-                    pieces.add(span)
-                    taken = [span]
-                spans += taken
+                    taken, pieces = [span], pieces + 1
+                chosen[number].update(taken)
                 limit_bytes -= total_bytes(taken)
-                if limit_bytes <= 0 or len(pieces) >= MAX_BATCH_SPANS:
-                    return sorted(spans)
+                if limit_bytes <= 0 or pieces >= MAX_BATCH_SPANS:
+                    return sorted(itertools.chain(*chosen.values()))
             if not count % _PAUSE_EVERY:
                 await trio.lowlevel.checkpoint()
-        return sorted(spans)
+        return sorted(itertools.chain(*chosen.values()))
