@@ -6,8 +6,9 @@ BIN := .venv/bin
 # pyfuse3 has no wheel, so it is compiled.
 BUILD_PACKAGES := fuse3 libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv libisal2
 DEMO_PACKAGES := $(BUILD_PACKAGES) nginx-light
-TEST_PACKAGES := $(DEMO_PACKAGES) acl attr btrfs-progs e2fsprogs fio git mergerfs mount postmark \
-	procps rsync samba smbclient sqlite3 util-linux wrk xfsprogs
+TEST_PACKAGES := $(DEMO_PACKAGES) acl attr btrfs-progs e2fsprogs fio git glusterfs-client \
+	glusterfs-server iproute2 mergerfs mount postmark procps rsync samba smbclient sqlite3 \
+	util-linux wrk xfsprogs
 VM_PACKAGES := $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio e2fsprogs xfsprogs
 
 # Debian leaves these off an ordinary user's path, and nginx and mkfs are in them.
