@@ -71,7 +71,8 @@ class Handlers(pyfuse3.Operations):
     @guarded
     async def _durably(self, handler: Callable[..., Awaitable[Any]], *arguments: Any) -> Any:
         result = await handler(*arguments)
-        await self._commit(Cause("", True))
+        cause = self._culprits.first()
+        await self._commit(cause._replace(user=True), cause.reason)
         return result
 
     def init(self) -> None:

@@ -104,3 +104,11 @@ def test_a_member_is_left_usable_by_being_quieted(new_pool, loop_disks, kind):
         asleep(pool)
         pool.shift(1)
     assert pool.status()["health"] == "ok" and not pool.status()["warnings"]
+
+
+def test_a_change_on_a_synchronous_mount_is_named(new_pool):
+    pool = new_pool(5, "--for", "home").mount("sync")
+    pool.shift(0)
+    (pool.point / "folder").mkdir()
+    wake = pool.status()["wakes"][-1]
+    assert (wake["cause"], wake["file"], wake["pid"]) == ("a new name", "/folder", os.getpid())

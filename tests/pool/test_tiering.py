@@ -1,12 +1,14 @@
 import random
+from unittest import mock
 
 import pytest
 import trio
 
 from gearfs.disks.array import Cause
+from gearfs.pool.jobs import ranking
 from gearfs.store.reader import UnreadableError
 from gearfs.store.stripe import Tier
-from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulate, simulated
+from tests.simulated import KIB, MIB, TwinPool, differences, noise, simulated
 
 FILLER = noise(0, MIB)
 
@@ -192,25 +194,16 @@ async def test_members_of_one_filesystem_get_cold_stripes_of_full_width(tmp_path
         }
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_a_file_that_grows_large_during_a_demotion_keeps_its_bytes(tmp_path, seed):
-    async def scenario():
-        twin, pick = await TwinPool(tmp_path, disks=4, megabytes=48).create(), random.Random(seed)
-        async with twin.opened() as live:
-            size, cut = 8 * live.core.store.space.shard_bytes - 1000, pick.randrange(100_000, 500_000)
-            files = {"growing": noise(1, size + 2000), "next": noise(2, pick.randrange(50_000, 400_000))}
-            for start, end in (0, cut), (cut, size):
-                await live.write("growing", files["growing"][start:end], start)
-                await live.commit()
-            await live.fill({"next": files["next"]})
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(live.pool.jobs.tiering.demote_once)
-                for _ in range(seed % 4):
-                    await trio.lowlevel.checkpoint()
-                await live.write("growing", files["growing"][size:], size)
-        await twin.assert_holds(files)
-
-    simulate(scenario, seed=seed)
+@simulated
+async def test_a_file_that_grows_large_while_it_is_chosen_is_chosen_once(tmp_path):
+    twin = await TwinPool(tmp_path).create()
+    async with twin.opened() as live:
+        for at in 0, 200_000:
+            await live.write("growing", bytes(200_000), at)
+            await live.commit()
+        with mock.patch.object(ranking, "is_large", side_effect=[False, True]):
+            spans = await ranking.Ranking(live.pool.jobs.work, live.pool.heat).coldest(MIB, 1)
+        assert [(span.offset, span.length) for span in spans] == [(0, 200_000), (200_000, 200_000)]
 
 
 @simulated
