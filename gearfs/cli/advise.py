@@ -16,6 +16,7 @@ from gearfs.cli.measuring import (
     opened,
     peak_load_option,
     print_json,
+    profile_of,
     profile_option,
     set_option,
     ssd_size_option,
@@ -25,7 +26,7 @@ from gearfs.cli.output import counting, print_table
 from gearfs.cli.uses import use_option
 from gearfs.coding.code import MAX_SLOTS
 from gearfs.errors import GearfsError, InputError
-from gearfs.lab.advise import Advice, Needs, advise, candidates
+from gearfs.lab.advise import Advice, Needs, advise, candidates, cautions
 from gearfs.lab.model.scenario import BULK_BYTES
 from gearfs.lab.model.simulate import assumptions_of
 from gearfs.lab.model.traffic import Traffic
@@ -153,7 +154,7 @@ def advise_command(
         data_bytes=data,
         tolerance=tolerance,
         p99_ms=_USUAL_LATENCY_MS[use or "web"] if latency is None else latency,
-        settings=lab_settings(pairs, profile, use),
+        settings=lab_settings(pairs, profile or profile_of(traces, use), use),
         cache_bytes=cache,
         ssd_bytes=ssd_size,
     )
@@ -161,6 +162,9 @@ def advise_command(
         scenarios = candidates(needs, workload)
         with counting("Simulating", workload.seconds * len(scenarios)) as advance:
             advice = advise(scenarios, Traffic(workload), needs, peak_load, advance)
+    for caution in cautions(workload):
+        click.echo(f"gearfs: warning: {printable(caution)}", err=True)
+        workload.notes.append(caution)
     assumptions = assumptions_of(scenarios[0])
     if as_json:
         shared = msgspec.structs.asdict(assumptions) | {

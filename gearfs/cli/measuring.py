@@ -11,6 +11,8 @@ import msgspec
 
 from gearfs.cli.arguments import PATH, Typed, parse_assignments
 from gearfs.cli.output import print_table
+from gearfs.disks.profile import USUAL_PROFILE
+from gearfs.home.folder import read_pool_file
 from gearfs.home.settings import Settings, parse_settings
 from gearfs.home.uses import settings_for
 from gearfs.lab.readings import SHUNT_OHMS, MeterFile
@@ -19,7 +21,7 @@ from gearfs.lab.results import Run
 from gearfs.lab.traces.lines import BadLines
 from gearfs.lab.traces.names import Hints, parse_name
 from gearfs.lab.traces.records import Workload
-from gearfs.lab.traces.sources import open_trace
+from gearfs.lab.traces.sources import open_trace, pool_of
 from gearfs.lab.traces.times import UNITS
 from gearfs.text.fields import BYTES, FRACTION, NUMBER, Kind, choice
 from gearfs.text.paths import printable
@@ -153,6 +155,13 @@ ssd_size_option = click.option(
 set_option = click.option(
     "--set", "pairs", multiple=True, metavar="KEY=VALUE", help="A setting, as for gearfs set."
 )
+
+
+def profile_of(traces: Sequence[str], use: str | None) -> str | None:
+    """That of the pool whose trace it is, or else for a home server the one that `create` takes."""
+    folder = pool_of(Path(traces[0]))
+    own = read_pool_file(folder).settings.power.profile if folder else None
+    return own or (USUAL_PROFILE if use == "home" else None)
 
 
 def lab_settings(

@@ -15,6 +15,7 @@ from gearfs.cli.measuring import (
     opened,
     peak_load_option,
     print_run,
+    profile_of,
     profile_option,
     set_option,
     ssd_size_option,
@@ -99,7 +100,9 @@ def simulate_command(
         gears = home_gears(recipe, shape.layout.disks)
         shape = shape_of(recipe, gears, disks, group_size, hot, buffer)
     # Flash turns park on, as it does for gearfs create.
-    settings = lab_settings(pairs, profile, use, park=bool(hot or buffer))
+    settings = lab_settings(
+        pairs, profile or profile_of(traces, use), use, park=bool(hot or buffer)
+    )
     scenario = Scenario(
         shape=shape,
         settings=settings,

@@ -14,13 +14,15 @@ from gearfs.home.settings import Settings, parse_settings
 from gearfs.lab.model.scenario import Scenario, shape_of
 from gearfs.lab.model.simulate import simulate
 from gearfs.lab.model.traffic import Traffic, prepare
+from gearfs.lab.report.summary import show_duration
 from gearfs.lab.results import Run
 from gearfs.lab.traces.records import Workload
 from gearfs.store.shape import Shape
-from gearfs.text.units import show_bytes
+from gearfs.text.units import DAY_SECONDS, show_bytes
 
 # Savings this close are a tie, and the option that holds more wins.
 _TIE = 0.005
+_FEW_REQUESTS, _DRAWS = 100, 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,6 +157,8 @@ def _option(scenario: Scenario, run: Run, policy: str, needs: Needs) -> Option:
         problem = "too slow"
     elif result.wear and not result.wear.within_ration:
         problem = "too much wear"
+    elif (result.saving or 0) < -_TIE:
+        problem = "costs more"
     return Option(
         setup=scenario.describe(),
         ssds=len(shape.hot + shape.buffers),
@@ -176,6 +180,23 @@ def _option(scenario: Scenario, run: Run, policy: str, needs: Needs) -> Option:
     )
 
 
+def _unlucky_run(
+    scenario: Scenario, traffic: Traffic, policies: list[str], advance: Callable[[float], None]
+) -> Run:
+    """With few requests, the luck of where cold files lie would decide. The worst draw counts."""
+    runs = [simulate(scenario, traffic, policies, advance)]
+    if scenario.hot_share < 1 and (runs[0].results[policies[0]].disk_requests or 0) < _FEW_REQUESTS:
+        runs += (simulate(scenario, replace(traffic, draw=n), policies) for n in range(1, _DRAWS))
+    return max(runs, key=lambda run: run.results[policies[0]].p99_ms)
+
+
+def cautions(workload: Workload) -> list[str]:
+    if workload.synthetic or workload.seconds >= DAY_SECONDS - 3600:
+        return []
+    covered = show_duration(workload.seconds)
+    return [f"{workload.name} covers only {covered}; trust no advice from less than a day"]
+
+
 def advise(
     scenarios: list[Scenario],
     traffic: Traffic,
@@ -191,7 +212,7 @@ def advise(
     roomiest = max(scenarios, key=lambda each: (each.capacity_bytes, -len(each.shape.members)))
     for scenario in scenarios:
         policies = [policy, *["whole-files"] * (scenario is roomiest)]
-        run = simulate(*prepare(scenario, traffic, None), policies, advance)
+        run = _unlucky_run(*prepare(scenario, traffic, None), policies, advance)
         options.append(_option(scenario, run, policy, needs))
         if scenario is roomiest:
             whole = _option(scenario, run, "whole-files", needs)

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
 import trio
@@ -29,6 +30,17 @@ _CHANGE_BYTES = 512
 _SPARED_BYTES = 64 * MIB
 
 
+@dataclass(slots=True)
+class _Run:
+    time: float
+    op: str
+    number: int
+    folder: int
+    offset: int
+    size: int
+    file_bytes: int
+
+
 def _append(folder: Path, lines: list[bytes], limit_bytes: int) -> None:
     """Each of the two files takes half of the limit. The metadata's room comes first."""
     path = folder / TRACE_FILE
@@ -52,9 +64,8 @@ class Tracing:
         self.is_on = False
         self._core = core
         self._configured = Bell()
-        self._runs: list[tuple[float, str, int, list[int]]] = []
-        """A time, an operation, an inode, and the offset and the size, which grows."""
-        self._latest: dict[tuple[str, int], list[int]] = {}
+        self._runs: list[_Run] = []
+        self._latest: dict[tuple[str, int], _Run] = {}
         self._changes = self._limit_bytes = 0
         self._written_at = 0.0
 
@@ -71,12 +82,20 @@ class Tracing:
         self.note("none", 0, 0, 0)
 
     def note(self, op: str, number: int, offset: int, size: int) -> None:
+        inode = self._core.files.inodes.find(number) if number else None
+        folder, whole = (inode.parent, inode.size) if inode else (0, size)
+        if op == "fsync":
+            self._latest.pop(("write", number), None)
+        elif op == "read" and (size := min(size, whole - offset)) <= 0:
+            return
         run = self._latest.get((op, number)) if size else None
-        if run and abs(offset - sum(run)) <= _SLACK_BYTES * (size >= _STREAM_BYTES):
-            run[1] += size
+        slack = _SLACK_BYTES * (op == "read" and size >= _STREAM_BYTES)
+        if run and offset > run.offset and abs(offset - run.offset - run.size) <= slack:
+            run.size, run.file_bytes = min(run.size + size, whole - run.offset), whole
         elif len(self._runs) < _MAX_RUNS:
-            run = self._latest[op, number] = [offset, size]
-            self._runs.append((self._core.array.clock.now(), op, number, run))
+            run = _Run(self._core.array.clock.now(), op, number, folder, offset, size, whole)
+            self._latest[op, number] = run
+            self._runs.append(run)
 
     def _hashed(self, number: int) -> int:
         """Anyone who can list the pool knows its inodes' numbers, but not its id."""
@@ -85,17 +104,13 @@ class Tracing:
     async def _take_lines(self) -> list[bytes]:
         core, lines = self._core, []
         changes, self._changes = self._changes, core.committer.culprits.changes
-        if changes != self._changes and all(run[1] != "write" for run in self._runs):
+        if changes != self._changes and all(run.op != "write" for run in self._runs):
             self.note("write", 0, 0, _CHANGE_BYTES)
         runs, self._runs, self._latest = self._runs, [], {}
-        for time, op, number, (offset, size) in runs:
-            inode = core.files.inodes.find(number) if number else None
-            folder, whole = (inode.parent, inode.size) if inode else (0, offset + size)
-            size = min(size, max(whole - offset, 0)) if op == "read" else size
-            names = self._hashed(number), self._hashed(folder) >> 32
-            lines.append(
-                b"%.3f,%s,%x,%x,%d,%d,%d\n" % (time, op.encode(), *names, offset, size, whole)
-            )
+        for run in runs:
+            names = f"{self._hashed(run.number):x},{self._hashed(run.folder) >> 32:x}"
+            sizes = f"{run.offset},{run.size},{run.file_bytes}"
+            lines.append(f"{run.time:.3f},{run.op},{names},{sizes}\n".encode())
             if not len(lines) % 256:
                 await trio.lowlevel.checkpoint()
         return lines

@@ -15,7 +15,7 @@ class Lab:
     def run(self, *words, status=0):
         code = main([str(word) for word in words])
         self.out, self.err = self._capsys.readouterr()
-        assert code == status, self.err
+        assert code == status or (status is None and code < 2), self.err
         return self.out
 
     def json(self, *words, status=0):

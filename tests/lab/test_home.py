@@ -93,11 +93,54 @@ def test_a_pool_records_a_bounded_trace_without_names_for_advise(lab, new_pool):
 
     wait_until(lambda: path.exists() and total("read") == 9 << 20)
     assert "secret" not in path.read_text() and ",fsync," in path.read_text()
-    advice = lab.json("advise", pool.point, "--disks", 4, "--data", "9TB", "--for", "home")
-    assert "park=on" in advice["options"][0]["command"] and not advice["options"][0]["problem"]
+    advice = lab.json(
+        "advise", pool.point, "--disks", 4, "--data", "9TB", "--for", "home", status=None
+    )
+    assert advice["assumptions"]["profile"]["name"] == "wd-red-plus"
+    assert "park=on" in advice["options"][0]["command"]
     for number in range(1000):
         (pool.point / f"f{number}").write_bytes(b"x")
     pool.unmount()
     sizes = [os.path.getsize(each) for each in pool.folder.glob("trace*")]
     assert len(sizes) == 2 and 4096 < max(sizes) <= 8192
     assert lab.json("simulate", pool.folder)["bad_lines"] == 0
+
+
+def test_mergerfs_too_must_give_its_largest_disk_to_parity(lab):
+    def joules(sizes):
+        ask = "web:duration=1h", "--disks", 4, "--disk-size", sizes, "--fill", 0.9
+        return result(lab, *ask, "--set", "scrub_interval=0", policy="whole-files")["joules"]
+
+    assert joules("2TB,2TB,2TB,20TB") == joules("2TB")
+
+
+def test_advice_does_not_rest_on_a_moment_or_on_luck(lab):
+    moment = saved(lab.folder, "time_s,op,file,offset,size\n0,write,a,0,9\n2,read,a,0,9\n")
+    advice = lab.json("advise", moment, "--disks", 4, "--data", "1TB", "--for", "home")
+    assert "less than a day" in advice["notes"][0]
+    assert {o["problem"] for o in advice["options"] if o["saving"] < -0.01} == {"costs more"}
+    for folder in "abc":
+        log = lab.log([(300 * n + 300, f"/{folder}/{n}", 500_000) for n in range(3)])
+        best = lab.json("advise", log, "--disks", 4, "--data", "22TB")["options"][0]
+        assert best["saving"] < 0.2
+
+
+def test_the_last_400_days_of_a_pools_trace_are_used(lab):
+    rows = "".join(f"{day * 86_400},read,a,b,0,9,9\n" for day in (0, 500, 500.1))
+    path = saved(lab.folder, "time_s,op,file,folder,offset,size,file_size\n" + rows)
+    run = lab.json("simulate", path, "--policy", "always-on")
+    assert run["seconds"] < 9000 and "last 400 days" in " ".join(run["notes"])
+
+
+def test_a_pool_records_each_commit_and_only_the_bytes_that_were_asked_for(new_pool):
+    pool = new_pool(3, trace_bytes="1M", sim_speed=1).mount()
+    with open(pool.point / "log", "wb", buffering=0) as file:
+        for _ in range(5):
+            file.write(bytes(4096))
+            os.fsync(file.fileno())
+        for _ in range(3):
+            os.pwrite(file.fileno(), bytes(1 << 17), 0)
+    pool.unmount()
+    rows = [line.split(",") for line in (pool.folder / "trace.csv").read_text().splitlines()]
+    writes = [(int(row[4]), int(row[5])) for row in rows if row[1] == "write"]
+    assert writes == [(4096 * n, 4096) for n in range(5)] + [(0, 1 << 17)] * 3

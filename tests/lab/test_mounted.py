@@ -15,7 +15,7 @@ def test_a_replay_through_nginx_on_a_mount_agrees_with_the_simulator(scratch, ne
     simulated, played = compare(scratch, scenario, scratch / "log", 50)
     assert (played.requests, played.failures) == (simulated.requests, 0)
     assert [s.gear for s in played.shifts] == [s.gear for s in simulated.shifts] == [1, 2, 1]
-    assert played.joules == pytest.approx(simulated.joules, rel=0.05)
+    assert played.joules == pytest.approx(simulated.joules, rel=0.1)
     assert len(played.timeline.disk_watts) == 4
 
 

@@ -152,6 +152,8 @@ def simulate(
         for (name, pilot), *totals in zip(pilots.items(), joules, gear_seconds, strict=True)
     }
     results, note = {}, ""
+    is_uncached = isinstance(workload, Curve) and bool(scenario.settings.pool.cache_bytes)
+    uncached = "a rate curve names no files, so the read cache is left out" * is_uncached
     if "oracle" in outcomes:
         outcomes["oracle"], note = _bound(outcomes, oracle_ration or ration, edges[1:])
     for name, (pilot, spin_ups, used, geared) in outcomes.items():
@@ -193,6 +195,6 @@ def simulate(
         ration=ration,
         bad_lines=workload.bad.count,
         assumptions=assumptions_of(scenario),
-        notes=[printable(each) for each in (*workload.notes, note) if each],
+        notes=[printable(each) for each in (*workload.notes, note, uncached) if each],
         results=results,
     )

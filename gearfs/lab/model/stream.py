@@ -73,6 +73,7 @@ class Layers(NamedTuple):
     heat: Heat | None
     """None when all the data is hot."""
     read_cache: ReadCache | None
+    draw: int
 
 
 def reaching_disks(workload: Workload, layers: Layers) -> Iterator[Records]:
@@ -80,6 +81,7 @@ def reaching_disks(workload: Workload, layers: Layers) -> Iterator[Records]:
     memory = Recent(layers.memory_bytes)
     for records in workload.batches():
         records = records[(records["size"] > 0) | records["fsync"]]
+        records["key"] ^= np.uint64(layers.draw)
         if layers.heat:
             layers.heat.mark(records)
         if layers.memory_bytes:

@@ -39,6 +39,8 @@ class Traffic:
     spread_seconds: float = stream.SPREAD_SECONDS
     peak_disks: float = 0.0
     """The disks that its busiest ten minutes keep busy, once `prepare` has looked."""
+    draw: int = 0
+    """Each number lays the files out by another chance."""
 
     def blocks(
         self, scenario: Scenario, block_seconds: int = BLOCK_SECONDS
@@ -55,7 +57,7 @@ class Traffic:
             )
         room = int(scenario.settings.pool.cache_bytes / max(self.scale, 1))
         layers = stream.Layers(
-            scenario.cache_bytes, heat, ReadCache(scenario, room) if room else None
+            scenario.cache_bytes, heat, ReadCache(scenario, room) if room else None, self.draw
         )
         lots = stream.arrivals(workload, layers, self.scale, self.spread_seconds)
         speed = scenario.profile.bytes_per_second
@@ -157,10 +159,13 @@ def prepare(
     router = Router(plain)
     found = _grains(plain, router, workload)
     if not found.read_seconds.any() and not found.written_bytes.any():
-        raise InputError(
-            f"no request of {workload.name} reaches a disk: none is a GET answered with 200 or 206 "
-            "and a size. If the size is logged, say where with --log-format or --field"
+        why = (
+            "the pool has recorded no read or write yet"
+            if workload.is_recorded
+            else "none is a GET answered with 200 or 206 and a size. If the size is logged, say "
+            "where with --log-format or --field"
         )
+        raise InputError(f"no request of {workload.name} reaches a disk: {why}")
     peak_at = _peak_disks(plain, router, found, seconds)
     if peak_load:
         wanted = peak_load * len(scenario.shape.data_disks)

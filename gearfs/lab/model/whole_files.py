@@ -1,5 +1,6 @@
 """The alternative to gearfs: whole files on single disks with idle timers, as under mergerfs."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -43,7 +44,10 @@ class WholeFiles(Pilot):
     def __init__(self, scenario: Scenario, traffic: Traffic) -> None:
         shape, workload = replace(scenario.shape, hot=(), buffers=()), traffic.workload
         parities = shape.tolerance * len(shape.groups)
-        needed = max(scenario.data_bytes / scenario.disk_bytes, traffic.peak_disks / _UTILISATION)
+        # The largest disks must take the parity.
+        held = itertools.accumulate(sorted(scenario.sizes.values(), reverse=True)[parities:])
+        filled = 1 + sum(size < scenario.data_bytes for size in held)
+        needed = max(filled, traffic.peak_disks / _UTILISATION)
         used = min(max(math.ceil(needed), 1), len(shape.data_disks) - parities)
         scenario = replace(scenario, shape=shape)
         super().__init__(scenario, _OneDiskEach(scenario, used))

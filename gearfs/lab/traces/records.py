@@ -90,6 +90,8 @@ class Workload:
     """From which second on each later offset holds."""
     requests: int = 0
     synthetic: bool = False
+    is_recorded: bool = False
+    """Whether it is a pool's own trace."""
     has_writes: bool = False
     least_file_bytes: int = 0
     """For a source whose requests are small parts of large files."""

@@ -120,6 +120,7 @@ def _block_rows(found: Iterable[Block], spool: Spool, devices: dict[str, int]) -
             # Forms name devices differently, which must not change where the model puts data.
             key = digest(b"%d/%d" % (devices.setdefault(block.device, len(devices)), block.region))
         elif block.folder:
+            spool.is_recorded = True
             folder = xxhash.xxh32_intdigest(block.folder.encode(errors="replace")) | 1
         if len(devices) > _MAX_DEVICES:
             raise InputError(f"{spool.name} names more than {_MAX_DEVICES:,} devices")
@@ -138,10 +139,14 @@ def _store(rows: Iterator[_Row], spool: Spool) -> None:
         spool.add(records)
 
 
-def _files_of(path: Path) -> list[Path]:
+def pool_of(path: Path) -> Path | None:
     """A pool, by its directory or its mount point, stands for the trace that it has recorded."""
     folder = mount.folder if (mount := find_mount(point=resolve(path))) else path
-    if (folder / POOL_FILE).is_file():
+    return folder if os.path.isfile(folder / POOL_FILE) else None
+
+
+def _files_of(path: Path) -> list[Path]:
+    if folder := pool_of(path):
         if found := [folder / n for n in (OLD_TRACE_FILE, TRACE_FILE) if (folder / n).exists()]:
             return found
         raise InputError(

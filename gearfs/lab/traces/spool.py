@@ -59,7 +59,10 @@ class Spool(Workload):
         self._names.flush()
         if not self._runs:
             raise InputError(f"{self.name} holds no requests{self.bad.hint}")
-        self._drop_strays()
+        if self.is_recorded:
+            self._keep_latest()
+        else:
+            self._drop_strays()
         first, last = self._bucket(min(self._runs)), self._bucket(max(self._runs))
         self.start = float(int(first["time"][0]))
         self.seconds = int(last["time"][-1] - self.start) + 1
@@ -74,6 +77,13 @@ class Spool(Workload):
 
     def _size(self, bucket: int) -> int:
         return sum(count for _, count in self._runs[bucket])
+
+    def _keep_latest(self) -> None:
+        """A quiet pool takes years to fill its room for a trace."""
+        first = max(self._runs) - (MAX_TRACE_DAYS - 1) * DAY_SECONDS // _BUCKET_SECONDS
+        if min(self._runs) < first:
+            self._runs = {bucket: runs for bucket, runs in self._runs.items() if bucket >= first}
+            self.notes.append(f"{self.name}: only the last {MAX_TRACE_DAYS} days are used")
 
     def _drop_strays(self) -> None:
         """A few lines from a wrong clock would add years of idleness, and a huge saving."""
