@@ -120,7 +120,7 @@ def test_advice_does_not_rest_on_a_moment_or_on_luck(lab):
     assert "less than a day" in advice["notes"][0]
     assert {o["problem"] for o in advice["options"] if o["saving"] < -0.01} == {"costs more"}
     for folder in "abc":
-        log = lab.log([(300 * n + 300, f"/{folder}/{n}", 500_000) for n in range(3)])
+        log = lab.log([(300 * n, f"/{folder}/{n}", 500_000 * bool(n)) for n in range(4)])
         best = lab.json("advise", log, "--disks", 4, "--data", "22TB")["options"][0]
         assert best["saving"] < 0.2
 
