@@ -14,7 +14,7 @@ from gearfs.text.units import GIB, KIB, MIB
 
 _STREAM_BYTES = 256 * KIB
 # Two whole stripes or more are always on their way, so that every disk has a run to read.
-_WINDOW_BYTES = 32 * MIB
+_WINDOW_BYTES = 64 * MIB
 _STEP_BYTES = 2 * MIB
 # The kernel's own read-ahead sends requests a little out of order.
 _SLACK_BYTES = 4 * MIB
