@@ -3,7 +3,8 @@
     sudo .venv/bin/python benchmarks/days.py [--runs 3] [--only KIND]... [home|office]...
 
 Six modelled drives are three-quarters full, and count their own spin-ups and time in standby.
-The clock runs fast, so the time that copying really takes counts heavily against both.
+The clock runs fast, so the time that copying really takes counts heavily against both. It is
+300 times as fast as life, unless SPEED is set.
 """
 
 import argparse
@@ -33,7 +34,7 @@ CACHE_BYTES = 3 * FILM_BYTES // 2
 MINUTE, HOUR = 60, 3600
 TIMER_SECONDS = 20 * MINUTE
 PROFILE, WAKE_SECONDS = "wd-red-plus", 10
-SPEED = 300
+SPEED = int(os.environ.get("SPEED", "300"))
 IDLE_SPEED = 6000
 """The clock's speed while nothing happens, and every drive that will stop has stopped."""
 

@@ -41,6 +41,12 @@ class Bell:
         self._event.set()
         self._event = trio.Event()
 
+    async def relay(self, other: "Bell") -> None:
+        """Rings whenever the other does."""
+        while True:
+            await other.next().wait()
+            self.ring()
+
     def next(self) -> trio.Event:
         """The event that the next ring sets. Take it before looking, so that no ring is missed."""
         return self._event

@@ -172,16 +172,11 @@ class Ends:
                             break
             return seconds
 
-    async def _relay(self, bell: Bell) -> None:
-        while True:
-            await bell.next().wait()
-            self._news.ring()
-
     async def run(self) -> None:
         core = self._core
         async with trio.open_nursery() as nursery:
             for bell in core.committer.committed, core.array.changed:
-                nursery.start_soon(self._relay, bell)
+                nursery.start_soon(self._news.relay, bell)
             while True:
                 news, seconds = self._news.next(), 0.0
                 if self._cache.files:

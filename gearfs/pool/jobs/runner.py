@@ -127,16 +127,11 @@ class Jobs:
             await trio.sleep(_PAUSE_SECONDS)
             await news.wait()
 
-    async def _relay(self, bell: Bell) -> None:
-        while True:
-            await bell.next().wait()
-            self._news.ring()
-
     async def run(self) -> None:
         core = self._core
         async with trio.open_nursery() as nursery:
             for bell in core.committer.committed, core.array.changed, self.syncing.wanted:
-                nursery.start_soon(self._relay, bell)
+                nursery.start_soon(self._news.relay, bell)
             for job in self._jobs:
                 nursery.start_soon(self._keep_running, job)
             while True:
