@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filesystems import gearfs
-from full_pools import BLOCK, MIB, available, mounted, status
+from full_pools import BLOCK, MIB, available, mounted
 
 from gearfs.cli.output import print_table
 from gearfs.cli.targets import call
@@ -27,8 +27,6 @@ from gearfs.text.units import parse_bytes
 DISKS, DISK_MIB, FILL = 6, 384, 0.75
 POOL = "--gears", "3,6", "--profile", "wd-red-plus"
 SPEED = 400
-SLOW_SECONDS = 5 / SPEED
-"""Half of a modelled wake."""
 
 Request = tuple[float, str, int]
 
@@ -36,7 +34,7 @@ Request = tuple[float, str, int]
 class Figures(NamedTuple):
     watts: float
     spin_ups: int
-    waits: int
+    """There is one reader, so no more reads than this have waited."""
 
 
 def read_requests(log: str, top: str) -> list[Request]:
@@ -82,16 +80,12 @@ def read_uncached(path: Path) -> None:
 def play(top: Path, requests: list[Request]) -> Figures:
     gearfs("set", top, f"sim_speed={SPEED}")
     time.sleep(1)
-    before, began, waits = totals(top), time.monotonic(), 0
+    before, began = totals(top), time.monotonic()
     for at, path, _ in requests:
         time.sleep(max(0, began + at / SPEED - time.monotonic()))
-        asked = time.monotonic()
         read_uncached(top / path)
-        # The ledger says whether a slow read was one that woke a disk.
-        if time.monotonic() - asked > SLOW_SECONDS:
-            waits += any(wake["file"] == f"/{path}" for wake in status(top)["wakes"][-16:])
     joules, seconds, spin_ups = (now - then for now, then in zip(totals(top), before, strict=True))
-    return Figures(joules / seconds, spin_ups, waits)
+    return Figures(joules / seconds, spin_ups)
 
 
 def simulate(requests: list[Request], disk_bytes: int, file_bytes: int) -> Figures:
@@ -102,7 +96,7 @@ def simulate(requests: list[Request], disk_bytes: int, file_bytes: int) -> Figur
         sizes = "--disk-size", disk_bytes, "--fill", FILL, "--file-size", file_bytes
         run = json.loads(gearfs("simulate", log.name, *POOL, *sizes, "--policy=adaptive", "--json"))
     result = run["results"]["adaptive"]
-    return Figures(result["joules"] / run["seconds"], result["spin_ups"], result["spin_up_waits"])
+    return Figures(result["joules"] / run["seconds"], result["spin_ups"])
 
 
 def main() -> None:
@@ -111,9 +105,7 @@ def main() -> None:
     parser.add_argument("--file-size", type=parse_bytes, default="16M", help="of the unread files")
     parser.add_argument("--runs", type=int, default=3)
     given = parser.parse_args()
-    rows = [
-        ["run", "reads", "modelled W", "simulated", "spin-ups", "simulated", "waits", "simulated"]
-    ]
+    rows = [["run", "reads", "modelled W", "simulated", "spin-ups", "simulated"]]
     for number in range(given.runs):
         requests = read_requests(given.log, f"site{number}")
         with mounted([DISK_MIB] * DISKS, *POOL) as (top, _):
