@@ -157,7 +157,7 @@ def qemu_words(scratch: Path, initramfs: Path) -> list[str]:
         return "-drive", f"id={name},if=none,format=raw,file={escaped(scratch / name)}"
 
     return [
-        *("qemu-system-x86_64", "-accel", "tcg", "-nic", "none", "-m", "2G", "-no-reboot"),
+        *("qemu-system-x86_64", "-accel", "tcg", "-nic", "none", "-m", "3G", "-no-reboot"),
         # numpy's wheels need more than the default processor has.
         *("-cpu", "Nehalem", "-nodefaults", "-display", "none", "-serial", "stdio"),
         *("-kernel", str(LAYER / "boot" / f"vmlinuz-{kernel_version()}")),
