@@ -14,7 +14,7 @@ VM_PACKAGES := $(BUILD_PACKAGES) qemu-system-x86 busybox-static cpio e2fsprogs x
 # Debian leaves these off an ordinary user's path, and nginx and mkfs are in them.
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: help demo test lint test-vm soak clean
+.PHONY: help demo test lint test-vm packages soak clean
 .NOTPARALLEL:
 
 help:
@@ -43,6 +43,10 @@ lint: .venv/has-tools
 test-vm: .venv/has-tools
 	@sh scripts/install-packages $(VM_PACKAGES)
 	$(BIN)/python tests/vm/boot.py
+
+# For running the two kinds of test at once, which must not both be installing.
+packages: .venv/has-tools
+	@sh scripts/install-packages $(TEST_PACKAGES) $(VM_PACKAGES)
 
 soak: .venv/has-tools
 	$(BIN)/pip install --quiet --disable-pip-version-check atheris

@@ -75,7 +75,8 @@ def _print_plan(prospect: Prospect) -> None:
         protected = "nothing, since all these directories are on one drive"
     later = " Once mounted, the pool moves what fits into first gear." * prospect.refills
     say(
-        f"\nOrder: {len(schedule.batches)} batches, each from the branches with the least room.\n"
+        "\nOrder: each batch from the branches with the least room; "
+        f"{len(schedule.batches)} in all.\n"
         f"To copy: {show_bytes(schedule.copied_bytes)}, which writes "
         f"{show_bytes(schedule.written_bytes)} with its parity.{later}\n"
         f"Time: {_hours(schedule.seconds)}, modelled on {prospect.ground.profile.name} drives. "

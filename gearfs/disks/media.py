@@ -205,7 +205,7 @@ class Directory:
         magic = _filesystem_magic(self._home.fd)
         self._in_memory = magic == _TMPFS_MAGIC
         if magic == _XFS_MAGIC:
-            freezer.thaw_if_left(self._home.fd)
+            freezer.thaw_if_left(self._home.fd, freezer.note_of(self._home.fd))
         if magic == _BTRFS_MAGIC:
             self._gauge = _gauges.setdefault(os.fstat(self._home.fd).st_dev, Gauge())
         _opened.add(self)
@@ -366,7 +366,8 @@ class Directory:
         home = self._folder()
         if _filesystem_magic(home.fd) != _XFS_MAGIC:
             return True
-        command = sys.executable, "-I", "-S", freezer.__file__, str(home.fd)
+        note = freezer.note_of(home.fd)
+        command = sys.executable, "-I", "-S", freezer.__file__, str(home.fd), note
         status = subprocess.run(command, pass_fds=[home.fd], start_new_session=True).returncode
-        freezer.thaw_if_left(home.fd)
+        freezer.thaw_if_left(home.fd, note)
         return not status

@@ -1,11 +1,14 @@
+import fcntl
 import os
 import resource
 import time
 from contextlib import ExitStack, closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from gearfs.disks import freezer
 from gearfs.disks.media import Directory
 from tests.rig import run
 
@@ -72,3 +75,24 @@ def test_a_member_that_a_killed_freezer_left_frozen_is_thawed_when_it_is_opened(
         media.close()
         media.open()
         assert bool(run("fsfreeze", "-u", disk.path, check=False).returncode) == is_ours
+
+
+def test_a_member_that_shuts_down_while_frozen_is_still_let_go(loop_disks, monkeypatch):
+    """Left frozen, it would hold its device until a reboot."""
+    (disk,) = loop_disks(300, kind="xfs")
+    ioctl, asked = fcntl.ioctl, []
+
+    def cut_once_frozen(fd, request, argument):
+        ioctl(fd, request, argument)
+        if not asked:
+            asked.append(request)
+            disk.cut_power()
+
+    fd = os.open(disk.path, os.O_RDONLY)
+    monkeypatch.setattr(freezer, "fcntl", SimpleNamespace(ioctl=cut_once_frozen))
+    monkeypatch.setattr(freezer.signal, "pthread_sigmask", lambda *arguments: None)
+    assert freezer.main(fd, note := freezer.note_of(fd)) == 0
+    os.close(fd)
+    disk.unmount()
+    disk.mount()
+    assert not os.path.exists(note)

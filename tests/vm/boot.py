@@ -178,7 +178,7 @@ def main() -> int:
     compileall.compile_dir(CHECKOUT / "gearfs", quiet=2)
     pytest_words = [
         *(sys.executable, "-m", "pytest", "-v", "--color=no", "--tb=short", "--durations=5"),
-        *("-p", "no:cacheprovider", "-p", "no:logging", "-p", "pytest_timeout", "--timeout=400"),
+        *("-p", "no:cacheprovider", "-p", "no:logging", "-p", "pytest_timeout", "--timeout=600"),
         *("--confcutdir", str(HERE), "--basetemp", "/run/pytest", "-o", "python_files=guest_*.py"),
         *("-o", f"pythonpath={shlex.quote(str(HERE))}", str(HERE), *sys.argv[1:]),
     ]

@@ -3,9 +3,7 @@
 import os
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
-import pytest
 import rig
 from pools import Pool, checksums, gearfs, write_files
 
@@ -20,17 +18,16 @@ def requests_to(drive: str) -> list[str]:
     return [counters[index] for index in (0, 4, 11, 15)]
 
 
-@pytest.fixture(scope="session")
-def resting(tmp_path_factory):
-    folder, drives = tmp_path_factory.mktemp("resting"), rig.add_scsi_disks(2)
+def test_xfs_and_btrfs_members_stay_stopped_for_five_minutes(tmp_path):
+    drives = rig.add_scsi_disks(2)
     rig.run("modprobe", "-a", "xfs", "btrfs")
     rig.run("mkfs.xfs", "-q", f"/dev/{drives[0]}", env=os.environ | SMALL_XFS)
     rig.run("mkfs.btrfs", "-q", "--mixed", f"/dev/{drives[1]}")
     for drive, kind in zip(drives, ("xfs", "btrfs"), strict=True):
-        (folder / drive).mkdir()
-        rig.run("mount", "-t", kind, "-o", "noatime", f"/dev/{drive}", folder / drive)
-    pool = Pool(folder / "pool", folder / "mount")
-    gearfs("create", pool.directory, *(folder / drive for drive in drives))
+        (tmp_path / drive).mkdir()
+        rig.run("mount", "-t", kind, "-o", "noatime", f"/dev/{drive}", tmp_path / drive)
+    pool = Pool(tmp_path / "pool", tmp_path / "mount")
+    gearfs("create", pool.directory, *(tmp_path / drive for drive in drives))
     pool.mount()
     sums = write_files(pool.point / "kept", 8, seed=1)
     for path in write_files(pool.point / "deleted", 8, seed=2):
@@ -38,22 +35,14 @@ def resting(tmp_path_factory):
     gearfs("sync", pool.point)
     pool.shift(0, ["standby"] * 2)
     counts = list(map(requests_to, drives))
-    return SimpleNamespace(pool=pool, drives=drives, sums=sums, counts=counts, at=time.monotonic())
-
-
-def test_xfs_and_btrfs_members_stop(resting):
-    assert all(map(rig.is_stopped, resting.drives))
-
-
-def test_they_stay_stopped_for_five_minutes(resting):
-    pool, drives = resting.pool, resting.drives
-    time.sleep(max(0, resting.at + SECONDS - time.monotonic()))
-    assert list(map(requests_to, drives)) == resting.counts
+    assert all(map(rig.is_stopped, drives))
+    time.sleep(SECONDS)
+    assert list(map(requests_to, drives)) == counts
     assert all(map(rig.is_stopped, drives))
     rig.clear_kernel_log()
     pool.shift(1, ["active"] * 2)
-    sums = write_files(pool.point / "later", 4, seed=3)
-    assert checksums(pool.point) == resting.sums | sums
+    sums |= write_files(pool.point / "later", 4, seed=3)
+    assert checksums(pool.point) == sums
     status = pool.status()
     assert (status["health"], status["warnings"], rig.kernel_io_errors()) == ("ok", [], [])
     assert not any(disk["outside_wakes"] for disk in status["disks"])
