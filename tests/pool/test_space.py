@@ -91,6 +91,18 @@ async def test_unequal_disks_are_used_to_the_full(tmp_path, layout, sizes):
     assert total(files) == pytest.approx(predicted, rel=0.05)
 
 
+@simulated
+async def test_one_large_file_does_not_use_up_the_largest_disk_on_narrow_stripes(tmp_path):
+    twin = await TwinPool(tmp_path, "paraid5", [48, 48, 24, 72, 36]).create()
+    async with twin.mounted() as live:
+        predicted, size = live.pool.intake.available_bytes(), 0
+        with pytest.raises(OSError, match="No space"):
+            while True:
+                await live.write("large", BLOCK[:MIB], size)
+                size += MIB
+    assert size > 0.98 * predicted
+
+
 @pytest.mark.parametrize("layout", ["paraid5", "raid5"])
 @simulated
 async def test_fill_delete_and_refill_leaks_nothing(tmp_path, layout):

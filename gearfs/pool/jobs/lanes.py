@@ -7,6 +7,7 @@ One that lacks the company for that *waits*, in a narrower code that takes more 
 
 import functools
 import itertools
+import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Set
@@ -43,6 +44,20 @@ def cold_sample(core: Core) -> Placement | None:
     return place_cold(store.shape, store.writer.conditions(), 0, store.space.shard_bytes)
 
 
+def bytes_until_wider(core: Core, sample: Placement) -> float:
+    """The data that brings the sample's disks down to the level of a smaller one that it spares.
+
+    Narrow stripes past that point would use up the largest disks, which every stripe needs.
+    """
+    shape, potential = core.shape, core.store.space.potential()
+    group = next(each for each in shape.groups if sample.disks[0] in each)
+    spared = max((potential[n] for n in group if n not in sample.disks), default=0)
+    if not shape.recipe.dense or spared <= 0:
+        return math.inf
+    level = sorted(potential[n] for n in sample.disks)[sample.code.chunks - 1]
+    return (level - spared) * sample.code.chunks
+
+
 def is_crowded(core: Core) -> bool:
     """Whether the room that waiting takes is needed."""
     space, totals = core.store.space, core.store.table.totals
@@ -66,7 +81,12 @@ def rows_of(core: Core, spans: Iterable[Span], fixed: Placement | None = None) -
 
     def place(run_bytes: int, now: Conditions, stripe_id: int, length: int) -> Placement | None:
         placement = place_on(fixed, run_bytes, now, length) if fixed else None
-        return placement or place_cold(shape, now, stripe_id, length, run_bytes)
+        if placement is None:
+            placement = place_cold(shape, now, stripe_id, length, run_bytes)
+            if placement and shape.recipe.dense and placement.code.chunks > lanes:
+                # Kept to its few lanes, the row would spend a parity on too little data.
+                return place_cold(shape, now, stripe_id, length)
+        return placement
 
     pieces = (in_runs(_as_stored(core, lane), piece_bytes) for lane in in_runs(ordered, lane_bytes))
     return [
@@ -172,8 +192,9 @@ class _Planner:
 
     def _go_wide(self, files: Files) -> None:
         has_large = any(is_large(self._core, number) for number in files)
-        fixed = self._wide if has_large and self._fits_wide(files) else None
-        self.rows += rows_of(self._core, _spans(files), fixed)
+        is_brief = total_bytes(spans := _spans(files)) <= bytes_until_wider(self._core, self._wide)
+        fixed = self._wide if has_large and is_brief and self._fits_wide(files) else None
+        self.rows += rows_of(self._core, spans, fixed)
 
     def plan(self, batch: Files) -> None:
         def wait_apart(numbers: Iterable[int]) -> None:

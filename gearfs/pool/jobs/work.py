@@ -20,7 +20,7 @@ from gearfs.disks.array import Cause
 from gearfs.disks.gate import DiskError, DiskFullError
 from gearfs.files.rewrite import Outcome, Span, in_runs, live_spans, rewrite, total_bytes
 from gearfs.pool.core import Core
-from gearfs.pool.jobs.lanes import Row, cold_sample, plan_cold, rows_of
+from gearfs.pool.jobs.lanes import Row, bytes_until_wider, cold_sample, plan_cold, rows_of
 from gearfs.pool.jobs.steps import Steps
 from gearfs.pool.losses import LOST_DATA
 from gearfs.store.mend import mend
@@ -227,7 +227,8 @@ class Work:
             return least
         shares = ((n, sample.code.share(slot)) for slot, n in enumerate(sample.disks))
         fits = min(room[number] / share for number, share in shares)
-        return int(min(max(least, fits * 3 / 4), 4096 * least))
+        most = min(fits * 3 / 4, bytes_until_wider(self.core, sample), 4096 * least)
+        return int(max(least, most))
 
     async def empty_trash(self) -> bool:
         """Deletes a batch of trash on each disk that is awake. Returns whether there was any."""
