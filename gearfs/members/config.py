@@ -80,6 +80,8 @@ class Config(msgspec.Struct):
     """The room that no move could free when the pool was last full, and what it held then."""
     former_codes: frozenset[int] = frozenset()
     """The layout's codes from before disks were added. Their stripes may stay as they are."""
+    adopting: frozenset[int] = frozenset()
+    """The disks whose own files `gearfs adopt` has begun to move, in a run that has not ended."""
     format: int = FORMAT
     """The version of every record in the metadata."""
 

@@ -59,6 +59,11 @@ def _warnings(core: Core) -> list[str]:
         warnings.append(f"the cache is not working: {core.store.cache.problem}")
     if core.store.reader.doubtful:
         warnings.append(OLD_PARITY)
+    if branches := [g.path for n, g in core.array.gates.items() if n in core.config.adopting]:
+        warnings.append(
+            f"gearfs adopt was cut short, so files on {', '.join(map(str, branches))} may not be "
+            "in the pool yet, and have no parity; unmount, and run it again"
+        )
     return warnings + [
         f"{gate.path}: {warning}"
         for gate in core.array.gates.values()

@@ -137,6 +137,8 @@ async def test_a_power_cut_at_any_step_loses_no_file_and_the_same_command_finish
             twin[pick.randrange(4)].home = None
         async with twin.opened(writable=False) as live:
             found = await live.everything()
+            if 0 < len(found) < len(branches.files):
+                assert "adopt was cut short" in str(live.status()["warnings"])
         assert remaining.issuperset(differences(found, branches.files))
         assert all(branches.files[name] == data for name, data in found.items())
         if not count % 8:
@@ -146,6 +148,8 @@ async def test_a_power_cut_at_any_step_loses_no_file_and_the_same_command_finish
                 branches.origins[name].write_bytes(branches.files[name])
             assert (await branches.adopt()).left == 0 and not branches.remaining()
             await twin.assert_holds(branches.files)
+            async with twin.opened(writable=False) as live:
+                assert live.status()["warnings"] == []
 
 
 @simulated

@@ -18,7 +18,7 @@ START_NFSD = ("rpc.nfsd", "--no-nfs-version", "4", "2")
 
 # This kernel is older than the host's, and writes mapped pages back in another way.
 MAPPER = """
-import mmap, os, sys
+import mmap, os, sys, time
 fd = os.open(sys.argv[1], os.O_RDWR | os.O_TMPFILE)
 os.posix_fallocate(fd, 0, 4 << 20)
 pages = mmap.mmap(fd, 0)
@@ -27,6 +27,11 @@ pages[1 << 20 : 2 << 20] = b"m" * (1 << 20)
 for _ in range(20):
     if (start := os.lseek(fd, 0, os.SEEK_DATA)) == 1 << 20:
         break
+# A page that was collected twice counts twice until a commit.
+for _ in range(20):
+    if os.fstat(fd).st_blocks > 8192:
+        time.sleep(1)
+        os.utime(fd)
 print(start >> 10, os.lseek(fd, start, os.SEEK_HOLE) >> 10, os.fstat(fd).st_blocks >> 1, end="")
 """
 

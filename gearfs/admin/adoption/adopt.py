@@ -217,10 +217,13 @@ async def carry_out(
             told.add(remark.path)
             tell(remark)
 
-    mover = Mover(pool, holdings, prospect.ground.branch_disks, leave, advance)
-    moved = await mover.run(prospect.schedule.batches)
-    branches = [prospect.paths[number] for number in prospect.ground.branch_disks]
-    rest = _look_over(pool.core.folder, branches, pool.core.settings)
+    core, numbers = pool.core, prospect.ground.branch_disks
+    core.config.adopting |= set(numbers)
+    core.save_config()
+    moved = await Mover(pool, holdings, numbers, leave, advance).run(prospect.schedule.batches)
+    core.config.adopting -= set(numbers)
+    core.save_config()
+    rest = _look_over(core.folder, [prospect.paths[number] for number in numbers], core.settings)
     late = (rest.path(source) for item in rest.items for source in item.sources)
     for remark in *rest.left, *(Remark(path, "it came after the plan was made") for path in late):
         leave(remark)
