@@ -4,7 +4,7 @@ import itertools
 import os
 import shutil
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import trio
 from gearfs.disks.array import Array
 from gearfs.disks.clock import Clock
 from gearfs.disks.gate import DiskError
+from gearfs.disks.label import Label
 from gearfs.errors import DamageError, GearfsError, InputError, ungrouped
 from gearfs.home.folder import POOL_FILE, give_to_owner, locked, read_pool_file, write_pool_file
 from gearfs.home.settings import parse_settings
@@ -111,9 +112,26 @@ async def _routes(history: History, own_tip: Tip | None) -> list[_Route]:
     return sorted(routes, key=lambda r: (r.branch.is_current, r.branch.rank), reverse=True)
 
 
-def _verdicts(database: Database, sightings: Sequence[Sighting]) -> dict[Path, Verdict]:
-    record = Record(read_config(Tables(database)), database.now.tip)
+def _verdicts(
+    database: Database, sightings: Sequence[Sighting], forks: Collection[Label] = ()
+) -> dict[Path, Verdict]:
+    record = Record(read_config(Tables(database)), database.now.tip, passed_over=forks)
     return {each.path: judge(each.evidence, record) for each in sightings}
+
+
+async def _forks_among(
+    folder: Path, routes: Sequence[_Route], ahead: Sequence[Sighting]
+) -> list[Label]:
+    """A disk that seems ahead of one history has lost nothing if another leads up to it."""
+    forks: dict[Path, Label] = {}
+    for route in routes:
+        if len(forks) < len(ahead):
+            with suppress(DamageError), closing(await _build(folder, route)) as database:
+                verdicts = _verdicts(database, ahead)
+                forks |= {
+                    s.path: s.label for s in ahead if s.label and not verdicts[s.path].has_diverged
+                }
+    return list(forks.values())
 
 
 async def _choose(
@@ -159,9 +177,13 @@ def _install(folder: Path, config: Config, paths: Sequence[Path]) -> None:
 
 
 def _doubts(
-    database: Database, sightings: Sequence[Sighting], source: Path | None, is_newest: bool
+    database: Database,
+    sightings: Sequence[Sighting],
+    verdicts: Mapping[Path, Verdict],
+    source: Path | None,
+    is_newest: bool,
 ) -> list[str]:
-    verdicts, tables, doubts = _verdicts(database, sightings), Tables(database), []
+    tables, doubts = Tables(database), []
     if ahead := [p for p, v in verdicts.items() if v is Verdict.AHEAD and source in (None, p)]:
         doubts.append(f"{ahead[0]} was used after the last commit that can be read")
     read = Verdict.MEMBER, Verdict.AHEAD, Verdict.FORKED
@@ -179,16 +201,21 @@ async def _rebuild(
 ) -> Recovered:
     pool_id = _pool_of(sightings)
     history, own_tip = History(scout, pool_id, sightings), _own_tip(folder, pool_id)
-    database, route = await _choose(folder, await _routes(history, own_tip), sightings, source)
+    routes = await _routes(history, own_tip)
+    database, route = await _choose(folder, routes, sightings, source)
+    verdicts = _verdicts(database, sightings)
+    if not source and (ahead := [s for s in sightings if verdicts[s.path] is Verdict.AHEAD]):
+        database.close()
+        forks = await _forks_among(folder, [r for r in routes if r is not route], ahead)
+        verdicts = _verdicts(database := await _build(folder, route), sightings, forks)
     with closing(database):
         config, tip = read_config(Tables(database)), database.now.tip
         is_newest = route.start is not None and tip == own_tip
-        if (doubts := _doubts(database, sightings, source, is_newest)) and not force:
+        if (doubts := _doubts(database, sightings, verdicts, source, is_newest)) and not force:
             raise DamageError(
                 f"recent changes may be lost: {doubts[0]}.\n"
                 "Name every disk of the pool, or accept the loss with --force"
             )
-        verdicts = _verdicts(database, sightings)
         diverged = {s.path: s.label for s in sightings if s.label and verdicts[s.path].has_diverged}
         given_up = [p for p in diverged if verdicts[p] is Verdict.AHEAD and source in (None, p)]
         # What is recovered must outrank the commits that were given up, wherever they are.

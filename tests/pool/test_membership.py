@@ -103,6 +103,30 @@ async def test_each_half_of_a_split_mirror_keeps_its_own_files(tmp_path):
     await assert_survives(twin, halves[1][1])
 
 
+@simulated
+async def test_recover_takes_a_readable_history_with_a_later_session_for_a_fork(tmp_path):
+    twin = await TwinPool(tmp_path, "raid5", 2).create()
+    image, halves = twin.image(), []
+    for index in range(2):
+        twin.restore(image)
+        twin[1 - index].home = None
+        for _ in range(2 * index):
+            async with twin.opened():
+                pass
+        async with twin.mounted() as live:
+            # As disks that come and go raise it: the half with the earlier session ends later.
+            live.core.journal.epoch += 10 * (1 - index)
+            files = await live.fill({f"only{index}": noise(index, 5000)})
+        halves.append((twin[index].copy(), files))
+    twin.disks[twin.paths[0]] = halves[0][0]
+    recovered = await twin.recover()
+    assert (recovered.forked, recovered.doubts) == (twin.paths[1:], [])
+    async with twin.mounted() as live:
+        assert verdicts(live) == ["member", "forked"]
+    async with salvaged(twin.folder, tmp_path, twin.paths[1], twin.hardware) as (pool, _):
+        assert differences(await Live(pool).everything(), halves[1][1]) == []
+
+
 async def with_quarantine(tmp_path):
     twin = await TwinPool(tmp_path, "raid5", 3, megabytes=12).create()
     async with twin.mounted() as live:
