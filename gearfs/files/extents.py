@@ -222,7 +222,12 @@ class Extents:
 
     def unmap(self, inode: Inode, start: int, end: int) -> None:
         """Makes a range a hole. If that is more than a step's work, `clear_some` does the rest."""
-        if inode.stored_bytes and start < end:
+        if not inode.stored_bytes or start >= end:
+            return
+        is_short = end <= SEGMENT_BYTES and len(self._record(inode, 0)) <= _STEP_EXTENTS * _SIZE
+        if is_short and inode.number not in self.voids:
+            self._splice(inode, 0, start, end, None)
+        else:
             self.voids.setdefault(inode.number, Ranges()).add(start, end)
             self._inodes.touch(inode)
             self.clear_some(inode)

@@ -16,12 +16,14 @@ from gearfs.store.shard import ChunkSource, encode, shard_name
 from gearfs.store.space import Space
 from gearfs.store.stripe import EPOCH_SHIFT, Stripe, Tier
 from gearfs.store.table import Owner, StripeTable
+from gearfs.text.units import KIB
 
 Place = Callable[[Conditions, int, int], Placement | None]
 """Chooses a placement, given the conditions, the stripe's id and its length."""
 
 # A multiple of the usual codes' periods, so that the same writes are laid out alike in every run.
 _ID_STEP = 60480
+_SMALL_FILE_BYTES = 256 * KIB
 _USER_WRITE = Cause("a write", user=True)
 
 
@@ -177,8 +179,10 @@ class Writer:
     ) -> int:
         """Writes each slot to its target disk, all at once. Returns the slots that are durable."""
         written = 0
-        # The mount's own page cache holds what was streamed. Small stripes are soon merged.
-        keep_cached = stripe.length < self._space.shard_bytes
+        # The mount's own page cache holds what was streamed, but no page that was written in part,
+        # as a small file's last one is. Small stripes are soon merged.
+        files = self._table.owner_count(stripe.id) if stripe.id in self.unwritten else 0
+        keep_cached = stripe.length < max(self._space.shard_bytes, files * _SMALL_FILE_BYTES)
         gently = not cause.user and self._array.is_being_read()
 
         async def write_one(slot: int, number: int) -> None:

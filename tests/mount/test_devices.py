@@ -45,6 +45,23 @@ def test_sleeping_disks_see_no_io_at_all(new_pool, loop_disks):
     assert pool.status()["disks"][4]["trash_bytes"] > 0
 
 
+def test_members_keep_new_small_files_cached_and_let_go_of_a_stream(new_pool, loop_disks):
+    disks = loop_disks(*[400] * 3)
+    pool = new_pool(disks, "--layout", "raid5").mount()
+
+    def device_reads_for(files):
+        for name, data in files.items():
+            (pool.point / name).write_bytes(data)
+        pool("sync")
+        drop_cached_pages(pool.point)
+        before = sum(disk.io_counts()[0] for disk in disks)
+        assert all((pool.point / name).read_bytes() == data for name, data in files.items())
+        return sum(disk.io_counts()[0] for disk in disks) - before
+
+    assert device_reads_for({f"f{number}": noise(number, 30_000) for number in range(200)}) == 0
+    assert device_reads_for({"stream": noise(0, 6_000_000)}) > 0
+
+
 def fill(top, prefix, pick, sizes):
     """Returns what was acknowledged. ENOSPC must come from open or write, never from fsync."""
     files, block = {}, noise(0, max(sizes) + 1000)
