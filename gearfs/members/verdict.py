@@ -104,8 +104,10 @@ def _has_strays(evidence: Evidence, session: Session, end: Tip) -> bool:
         return False
     head, mark = commit
     is_lone = head.link == end.digest or head.number <= end.number
+    # If this very disk was seen without it, what was seen was an image of the disk.
+    witnesses = session.witnesses - {evidence.label.number if evidence.label else None}
     # Format 1 did not say where a commit went.
-    refuted = mark.holders & session.witnesses if mark.holders else session.witnesses
+    refuted = mark.holders & witnesses if mark.holders else witnesses
     return not (is_lone and refuted)
 
 

@@ -76,6 +76,24 @@ async def test_a_commit_that_a_crash_left_on_one_absent_disk_is_no_fork(tmp_path
 
 
 @simulated
+async def test_a_disks_own_image_is_no_proof_that_its_last_commit_went_unacknowledged(tmp_path):
+    twin = await TwinPool(tmp_path, "raid5", 2).create()
+    twin[0].home = None
+    async with twin.mounted() as live:
+        await live.fill({"early": noise(0, 5000)})
+        await trio.sleep(60)
+        image = twin.image()
+        await live.fill({"late": noise(1, 5000)})
+        original = twin[1].copy()
+    twin.restore(image)
+    async with twin.mounted() as live:
+        assert live.inode("late") is None
+    twin.disks[twin.paths[0]] = original
+    async with twin.opened(writable=False) as live:
+        assert live.core.roster.forked == twin.paths[:1]
+
+
+@simulated
 async def test_each_half_of_a_split_mirror_keeps_its_own_files(tmp_path):
     twin, halves = await TwinPool(tmp_path, "raid5", 2).create(), []
     async with twin.mounted() as live:
