@@ -32,7 +32,7 @@ demo: .venv/has-gearfs
 test: lint
 	@sh scripts/install-packages $(TEST_PACKAGES)
 	@$(BIN)/python -m compileall -q gearfs
-	$(BIN)/python -m pytest -n 3
+	$(BIN)/python -m pytest -n 3 --dist worksteal
 
 lint: .venv/has-tools
 	$(BIN)/ruff check
