@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,17 +20,21 @@ from gearfs.cli.arguments import PATH
 from gearfs.cli.output import say
 from gearfs.cli.status import print_status
 from gearfs.cli.targets import call
+from gearfs.disks.profile import load_profile
 from gearfs.errors import GearfsError, InputError
 from gearfs.home.mountinfo import find_mount, resolve
 from gearfs.lab.nginx import end_process, find_nginx, serving
 from gearfs.lab.visitors import Visitors, visiting
 from gearfs.mount import kernel
 from gearfs.mount.channel import GEAR_XATTR, status_from_xattr
+from gearfs.text import fields
 from gearfs.text.units import KIB, show_bytes
 
 _DISKS, _LOW_DISKS = 6, 3
 _PROFILE = "barracuda-es"
 _SPEED = 4
+# A real drive's rush would take more requests a second than a small or busy machine can make.
+_SEEK_SLOWDOWN = 20
 _FILES, _FILE_BYTES, _CHUNK_BYTES = 500, 96 * KIB, 32 * KIB
 _COMMAND_SECONDS = 60.0
 _GLYPHS = {"active": ("#", "green"), "waking": ("+", "yellow"), "standby": (".", "blue")}
@@ -47,9 +52,9 @@ class _Scene(NamedTuple):
 
 
 _SCENES = (
-    _Scene("A quiet night", 30, 1, 3, 5),
-    _Scene("The morning rush", 500, 2, 3, 15),
-    _Scene("The rush is over", 30, 1, 2, 25),
+    _Scene("A quiet night", 3, 1, 3, 5),
+    _Scene("The morning rush", 60, 2, 3, 30),
+    _Scene("The rush is over", 3, 1, 2, 60),
 )
 
 
@@ -111,6 +116,13 @@ def _await(done: Callable[[], object], process: subprocess.Popen[bytes], log: Pa
         time.sleep(0.02)
 
 
+def _write_profile(path: Path) -> Path:
+    real = load_profile(_PROFILE)
+    slow = replace(real, name="demo", access_seconds=real.access_seconds * _SEEK_SLOWDOWN)
+    path.write_text("".join(f'{key} = "{text}"\n' for key, text in fields.spell(slow).items()))
+    return path
+
+
 @contextmanager
 def _mounted_pool(folder: Path) -> Iterator[Path]:
     pool, point, log = folder / "pool", folder / "mount", folder / "output"
@@ -120,8 +132,8 @@ def _mounted_pool(folder: Path) -> Iterator[Path]:
     creation = _start(
         log,
         *("create", pool, *disks, "--layout=paraid5", f"--gears={_LOW_DISKS},{_DISKS}"),
-        *(f"--chunk={_CHUNK_BYTES}", "--power=sim", f"--profile={_PROFILE}"),
-        f"--set=sim_speed={_SPEED}",
+        *(f"--chunk={_CHUNK_BYTES}", "--power=sim", f"--set=sim_speed={_SPEED}"),
+        f"--profile={_write_profile(folder / 'drive.toml')}",
     )
     _await(lambda: creation.poll() == 0, creation, log)
     daemon = _start(log, "mount", "--foreground", pool, point)
@@ -215,7 +227,8 @@ def demo_command(directory: Path | None) -> None:
     kernel.check_fuse()
     with _deferring_signals() as check, _scratch(directory) as folder:
         say(f"Making a pool of {_DISKS} simulated disks in {folder}.")
-        say(f"Their watts and speed are modelled on {_PROFILE}, with time running {_SPEED}x fast.")
+        say(f"Their watts are modelled on {_PROFILE}, with time running {_SPEED}x fast.")
+        say(f"Their seeks take {_SEEK_SLOWDOWN}x as long, so that a few visitors make a rush.")
         with _mounted_pool(folder) as point:
             check()
             visitors = _show(point, folder, check)
