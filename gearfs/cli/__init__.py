@@ -1,6 +1,7 @@
 """The commands and their output."""
 
 import difflib
+import gc
 import importlib
 import keyword
 import os
@@ -106,4 +107,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run() -> None:
-    sys.exit(main())
+    # Imports leave no garbage, nor need an exit collect any: the search costs a quarter of a start.
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
