@@ -95,4 +95,4 @@ def pool(new_pool):
     yield pool
     if pool.pid is not None:
         pool.unmount()
-    pool("fsck")
+    pool.check()

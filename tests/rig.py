@@ -1,6 +1,7 @@
 """Real pools for tests: driven through the command line, mounted by a real daemon."""
 
 import fcntl
+import io
 import json
 import os
 import re
@@ -10,8 +11,10 @@ import struct
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
+from gearfs.cli import main
 from gearfs.cli.targets import call
 from gearfs.home.mountinfo import find_mount
 
@@ -32,6 +35,13 @@ def gearfs(*arguments, **options):
     result = run(sys.executable, "-m", "gearfs", *arguments, **options)
     assert "Traceback" not in result.stderr, result.stderr
     return result
+
+
+def gearfs_here(*arguments):
+    """Spares the start of a process, for the commands that most tests begin and end with."""
+    with redirect_stdout(io.StringIO()) as said, redirect_stderr(said):
+        status = main(list(map(str, arguments)))
+    assert status == 0, f"{arguments}: {said.getvalue()}"
 
 
 def run_recipe(script, places):
@@ -131,7 +141,7 @@ class RealPool:
     def create(self, *options, **settings):
         settings = {"power": "sim", "sim_speed": 100} | settings
         assignments = [f"--set={key}={value}" for key, value in settings.items()]
-        gearfs("create", self.folder, *self.disks, *options, *assignments)
+        gearfs_here("create", self.folder, *self.disks, *options, *assignments)
         return self
 
     def mount(self, *options):
@@ -157,6 +167,9 @@ class RealPool:
     def __call__(self, command, *arguments, **options):
         """Runs a command on the pool, such as `pool("disk replace", old, new)`."""
         return gearfs(*command.split(), self.folder, *arguments, **options)
+
+    def check(self):
+        gearfs_here("fsck", self.folder)
 
     def status(self):
         if self.pid is not None:

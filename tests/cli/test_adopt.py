@@ -64,7 +64,7 @@ def test_five_full_branches_and_a_spare_become_a_pool(adoption, loop_disks):
     assert f"Moved and verified {len(files)} files" in gearfs(*command, "--yes").stdout
     assert sum(map(written_bytes, disks)) - before < 1.5 * sum(map(len, files.values()))
     assert {name for d in pool.disks for name in os.listdir(d)} == {"gearfs-disk", "lost+found"}
-    pool("fsck")
+    pool.check()
     disks[2].unmount()
     assert differences(contents(pool.mount().point), files) == []
 
@@ -100,7 +100,7 @@ def test_power_cuts_lose_no_file(adoption, loop_disks):
             disk.unmount()
             disk.mount()
     assert "The pool exists" in gearfs(*command, "--yes").stdout and not remaining()
-    pool("fsck")
+    pool.check()
     assert differences(contents(pool.mount().point), files) == []
 
 

@@ -124,4 +124,4 @@ def test_each_recipe_gets_the_files_back(new_pool, scratch, title):
     drop_cached_pages(pool.point)
     assert (status["health"], differences(contents(pool.point), FILES)) == ("ok", [])
     pool.unmount()
-    pool("fsck")
+    pool.check()

@@ -8,4 +8,4 @@ def small_pool(new_pool, loop_disks):
     yield pool
     if pool.pid is not None:
         pool.unmount()
-    pool("fsck")
+    pool.check()

@@ -213,7 +213,7 @@ def test_the_alert_hook_hears_of_a_vanished_disk_whose_path_is_never_written(new
     (scratch / "away").rename(pool.disks[1])
     wait_until(lambda: pool.status()["health"] == "ok" and not pool.status()["reshape_bytes"])
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 def test_a_pool_directory_deleted_under_a_mount_costs_nothing(pool):

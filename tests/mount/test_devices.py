@@ -110,7 +110,7 @@ def test_ten_rounds_of_fill_delete_and_refill_leak_nothing(new_pool, loop_disks)
     assert not any(pool.shards(index) for index in range(5))
     assert available(pool) > 0.98 * empty
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 def test_a_full_pool_directory_gives_a_clear_error_and_loses_nothing(new_pool, loop_disks):
@@ -130,7 +130,7 @@ def test_a_full_pool_directory_gives_a_clear_error_and_loses_nothing(new_pool, l
     (small.path / "hog").unlink()
     write_durably(pool.point / "g", b"again")
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 class Writer(threading.Thread):
@@ -196,7 +196,7 @@ def test_real_power_cuts_lose_nothing_acknowledged(new_pool, loop_disks, kind, m
         acknowledged |= found
         assert pool.status()["health"] == "ok"
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 @pytest.mark.parametrize("victim", [0, 4])
@@ -220,4 +220,4 @@ def test_one_member_is_shut_down_under_load_and_comes_back(new_pool, loop_disks,
     pool("sync", "--settle")
     assert pool.status()["health"] == "ok"
     pool.unmount()
-    pool("fsck")
+    pool.check()

@@ -70,7 +70,7 @@ def test_members_that_run_out_of_inodes_are_merely_full(new_pool, loop_disks):
     (pool.point / "large").unlink()
     assert copy_in(pool.point / "again") > size // 2 > MIB
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 @pytest.mark.parametrize("hog", ["blocks", "inodes"])

@@ -114,7 +114,7 @@ def test_disks_that_appear_after_a_forced_mount_are_named_and_left_untouched(res
     pool("disk trust", *pool.disks[2:], "--force")
     assert_serves(pool.mount(), files)
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 @pytest.mark.parametrize("command", ["replace", "add"])

@@ -76,7 +76,7 @@ def test_postmark_completes_in_every_gear(new_pool, need_program, gear):
     assert "Deleting subdirectories...Done" in output and "Error" not in output
     assert (os.listdir(pool.point), pool.status()["gear"]) == ([], gear)
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 def test_git_rsync_and_sqlite_work_during_shifts(pool, scratch, need_root, need_program):

@@ -40,7 +40,7 @@ def test_a_pool_whose_disks_were_all_called_stale_opens_whole(thaw, scratch, rec
     assert differences(contents(pool.mount().point), FILES) == []
     assert pool.status()["health"] == "ok"
     pool.unmount()
-    pool("fsck")
+    pool.check()
 
 
 def test_a_pool_whose_member_was_relabelled_opens_whole(thaw, scratch):
@@ -65,7 +65,7 @@ def test_wrong_parity_is_found_and_repaired(thaw, scratch, cure):
         pool.mount()
         wait_until(lambda: (s := pool.status())["repaired_shards"] and "parity" not in s["jobs"])
         pool.unmount()
-    pool("fsck")
+    pool.check()
     lose(*pool.disks[:2])
     assert differences(extracted(pool, scratch / "out"), FILES) == []
 

@@ -39,15 +39,17 @@ def take_any_disk_of_the_pool_for_a_spare(patch):
 
 
 @pytest.mark.parametrize(
-    ("fault", "complaint"),
+    ("fault", "complaint", "likely_seed"),
     [
-        (record_a_stamp_that_was_not_written, "is stale"),
-        (never_notice_a_disk_that_is_ahead, "lost"),
-        (take_any_disk_of_the_pool_for_a_spare, "relabelled"),
+        (record_a_stamp_that_was_not_written, "is stale", 110),
+        (never_notice_a_disk_that_is_ahead, "lost", 0),
+        (take_any_disk_of_the_pool_for_a_spare, "relabelled", 0),
     ],
 )
-def test_it_finds_a_fault_whose_fix_is_taken_out(tmp_path, monkeypatch, fault, complaint):
+def test_it_finds_a_fault_whose_fix_is_taken_out(
+    tmp_path, monkeypatch, fault, complaint, likely_seed
+):
     fault(monkeypatch.setattr)
     with pytest.raises(unlucky.BetrayedError, match=rf"with seed \d+: .*({complaint})"):
-        for seed in range(400):
+        for seed in dict.fromkeys([likely_seed, *range(400)]):
             unlucky.play(tmp_path / str(seed), seed)
