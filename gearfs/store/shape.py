@@ -56,6 +56,9 @@ class Shape:
     def members(self) -> tuple[int, ...]:
         return self.data_disks + self.hot + self.buffers
 
+    def group_of(self, disk: int) -> tuple[int, ...]:
+        return next(group for group in self.groups if disk in group)
+
     @property
     def is_skewed(self) -> bool:
         """Whether hot data takes more room than the dense code would."""

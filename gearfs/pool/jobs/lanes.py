@@ -50,7 +50,7 @@ def bytes_until_wider(core: Core, sample: Placement) -> float:
     Narrow stripes past that point would use up the largest disks, which every stripe needs.
     """
     shape, potential = core.shape, core.store.space.potential()
-    group = next(each for each in shape.groups if sample.disks[0] in each)
+    group = shape.group_of(sample.disks[0])
     spared = max((potential[n] for n in group if n not in sample.disks), default=0)
     if not shape.recipe.dense or spared <= 0:
         return math.inf
@@ -151,7 +151,7 @@ class _Planner:
         """Plans a narrow move, on the disks of a file's earlier parts or else on the roomiest."""
         core, spans, parity = self._core, _spans(files), self._core.shape.tolerance
         total, margins = total_bytes(spans), core.store.space.hot_margin()
-        group = next(each for each in core.shape.groups if self._wide.disks[0] in each)
+        group = core.shape.group_of(self._wide.disks[0])
         roomiest = sorted(group, key=self._room.__getitem__, reverse=True)
         widths = range(min(self._lanes(files), self._wide.code.chunks - 1), 1, -1)
         choices = [tuple(n for n in group if n in roomiest[: w + parity]) for w in widths]
