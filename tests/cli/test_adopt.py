@@ -43,7 +43,8 @@ def fill(paths, share=0.9):
             files[name] = BYTES[len(files) :][:size]
             (path / name).write_bytes(files[name])
             room -= size + 4096
-    os.sync()
+    # A plain sync would also flush the sleeping disks of the tests that run beside this one.
+    run("sync", "-f", *paths)
     return files
 
 

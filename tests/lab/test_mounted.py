@@ -12,7 +12,8 @@ def test_a_replay_through_nginx_on_a_mount_agrees_with_the_simulator(scratch, ne
     write_log(scratch / "log", [(1.7e9 + second + 0.01, 30_000) for second in seconds])
     scenario = slow_scenario(scratch, 0.4)
     need_program("nginx")
-    simulated, played = compare(scratch, scenario, scratch / "log", 50)
+    # Much faster, and a stall of a busy machine would last long enough to shift a gear.
+    simulated, played = compare(scratch, scenario, scratch / "log", 15)
     assert (played.requests, played.failures) == (simulated.requests, 0)
     assert [s.gear for s in played.shifts] == [s.gear for s in simulated.shifts] == [1, 2, 1]
     assert played.joules == pytest.approx(simulated.joules, rel=0.1)
