@@ -205,6 +205,7 @@ async def _rebuild(
     database, route = await _choose(folder, routes, sightings, source)
     verdicts = _verdicts(database, sightings)
     if not source and (ahead := [s for s in sightings if verdicts[s.path] is Verdict.AHEAD]):
+        # The pool directory may have room for only one draft, so this one is built again.
         database.close()
         forks = await _forks_among(folder, [r for r in routes if r is not route], ahead)
         verdicts = _verdicts(database := await _build(folder, route), sightings, forks)

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
+import tomli_w
 
 from gearfs.cli.arguments import PATH
 from gearfs.cli.output import say
@@ -119,7 +120,7 @@ def _await(done: Callable[[], object], process: subprocess.Popen[bytes], log: Pa
 def _write_profile(path: Path) -> Path:
     real = load_profile(_PROFILE)
     slow = replace(real, name="demo", access_seconds=real.access_seconds * _SEEK_SLOWDOWN)
-    path.write_text("".join(f'{key} = "{text}"\n' for key, text in fields.spell(slow).items()))
+    path.write_text(tomli_w.dumps(fields.spell(slow)))
     return path
 
 

@@ -224,6 +224,7 @@ class Extents:
         """Makes a range a hole. If that is more than a step's work, `clear_some` does the rest."""
         if not inode.stored_bytes or start >= end:
             return
+        # Most files that are freed are short, and a void would make that three times as slow.
         is_short = end <= SEGMENT_BYTES and len(self._record(inode, 0)) <= _STEP_EXTENTS * _SIZE
         if is_short and inode.number not in self.voids:
             self._splice(inode, 0, start, end, None)
