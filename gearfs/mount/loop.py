@@ -22,6 +22,9 @@ TESTED_VERSIONS = ("3.5.",)
 # Polling costs energy, so it happens only within a burst: when the last two waits were this short.
 _BURST_SECONDS = 300e-6
 _POLL_SECONDS = 100e-6
+# A caller that needs this core cannot ask while the loop polls. After a run of misses, only one
+# wait in so many is a poll, until one hits.
+_MISSES, _RETRY_EVERY = 4, 64
 # A streaming writer pauses for longer, to copy. Then the loop sleeps, but still not through trio.
 _STREAM_SECONDS = 1e-3
 _DOZE_MILLISECONDS = 1
@@ -51,6 +54,7 @@ class RequestLoop:
         self._fd = -1
         self._waits = math.inf, math.inf
         self._turn_ends = 0.0
+        self._since_hit = 0
 
     async def run(self) -> None:
         """Serves until the filesystem is unmounted, or `stop` is called."""
@@ -150,8 +154,14 @@ class RequestLoop:
             return bool(poll(0))
         if longest > _BURST_SECONDS:
             return bool(poll(_DOZE_MILLISECONDS))
+        if poll(0):
+            return True
+        self._since_hit += 1
+        if self._since_hit > _MISSES and self._since_hit % _RETRY_EVERY:
+            return bool(poll(_DOZE_MILLISECONDS))
         clock, until = time.perf_counter, began + _POLL_SECONDS
         while not poll(0):
             if clock() > until:
                 return False
+        self._since_hit = 0
         return True

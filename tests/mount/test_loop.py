@@ -67,3 +67,28 @@ def test_only_the_thread_that_serves_requests_is_given_priority(need_root, pool)
     allowed = int(run("nice", "-n", "-10", "nice").stdout) < 0
     assert niceness.pop(pool.pid) == (-10 if allowed and not ours else ours)
     assert set(niceness.values()) == {ours}
+
+
+def test_polling_stops_while_it_misses_and_resumes_once_it_hits(monkeypatch):
+    caller = SimpleNamespace(now=0.0, asks_at=0.0, dozes=0)
+
+    def poll(milliseconds):
+        caller.now += 10e-6
+        caller.dozes += milliseconds > 0
+        return milliseconds > 0 or caller.now >= caller.asks_at
+
+    monkeypatch.setattr(loop_module, "time", SimpleNamespace(perf_counter=lambda: caller.now))
+    loop = RequestLoop()
+    loop._poll, loop._waits = SimpleNamespace(poll=poll), (0.0, 0.0)
+
+    def polls_among(waits, pause):
+        caller.dozes = 0
+        for _ in range(waits):
+            caller.asks_at = caller.now + pause
+            loop._linger(caller.now)
+        return waits - caller.dozes
+
+    assert polls_among(100, 50e-6) == 100
+    # A caller on the daemon's own core asks only once the daemon sleeps.
+    assert polls_among(1000, float("inf")) < 25
+    assert polls_among(1000, 50e-6) > 900
